@@ -1,0 +1,32 @@
+"""The passwords in authd's own store."""
+
+from contextlib import suppress
+
+from authd.errors import Refused, Unavailable
+from authd.login.checker import unknown_account
+from authd.login.hashing import Hasher
+from authd.records import Account, Password
+from authd.store import tables
+from authd.store.accounts import AccountStore
+
+
+class StoredPasswords:
+    def __init__(self, accounts: AccountStore, hasher: Hasher) -> None:
+        self._accounts = accounts
+        self._hasher = hasher
+
+    async def vouch(self, account: Account | None, password: Password) -> Account:
+        stored = account.password_hash if account else None
+        right = await self._hasher.matches(stored, password.password)
+        if account is None:
+            raise unknown_account(password.name)
+        if stored is None:
+            remedy = f"run `authd user passwd {account.name}`"
+            raise Refused("no-password", f"{account.name} has no password: {remedy}")
+        if not right:
+            raise Refused("wrong-secret", f"that is not the password of {account.name}")
+        if account.enabled and self._hasher.is_outdated(stored):
+            with suppress(Unavailable):  # the next login will try again
+                renewed = await self._hasher.hash(password.password)
+                await self._accounts.write(tables.replace_hash, account, renewed)
+        return account

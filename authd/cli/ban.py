@@ -1,0 +1,60 @@
+"""`authd ban`."""
+
+from contextlib import suppress
+from ipaddress import ip_network
+
+import click
+
+from authd.cli.output import json_option, moment, print_listing, say
+from authd.cli.running import on_site
+from authd.daemon.core import Core
+from authd.errors import NotFound
+from authd.login.bans import Subject, find_bans
+from authd.text import fold_name
+from authd.web.address import network_of, parse_address
+
+
+@click.group()
+def ban() -> None:
+    """See and lift the throttle's waits."""
+
+
+@ban.command("list")
+@json_option
+@on_site
+async def list_(core: Core, as_json: bool) -> None:
+    """List the accounts and addresses that must wait."""
+    records = [
+        {
+            "user": found.subject.account,
+            "address": found.subject.network,
+            "failures": found.counter.tally,
+            "until": moment(found.counter.expires),
+        }
+        for found in await find_bans(core.stores.ledger, core.settings.throttle, pending=False)
+    ]
+    print_listing(records, as_json, "Nobody has to wait.")
+
+
+@ban.command()
+@click.argument("target", metavar="[NAME|ADDRESS]", required=False)
+@click.option("--all", "everyone", is_flag=True, help="Forget every failure.")
+@on_site
+async def lift(core: Core, target: str | None, everyone: bool) -> None:
+    """Forget the failures of an account or an address."""
+    if (target is not None) == everyone:
+        raise click.UsageError("Give either a name or address, or --all.")
+    counted = await find_bans(core.stores.ledger, core.settings.throttle, pending=True)
+    found = [each for each in counted if target is None or _concerns(each.subject, target)]
+    if target is not None and not found:
+        raise NotFound(f"no failures are counted for {target}: see `authd ban list`")
+    for each in found:
+        await core.stores.ledger.remove(each.counter)
+    say(f"Forgot the failures of {target or 'everyone'}.")
+
+
+def _concerns(subject: Subject, target: str) -> bool:
+    network = target
+    with suppress(ValueError):
+        network = str(ip_network(target)) if "/" in target else network_of(parse_address(target))
+    return subject.account == fold_name(target) or subject.network == network

@@ -1,0 +1,147 @@
+"""`authd cert`."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+from cryptography.hazmat.primitives.asymmetric import rsa
+
+from authd.cli.files import new_files
+from authd.cli.output import Record, json_option, print_listing, report, say
+from authd.cli.running import on_site
+from authd.daemon.core import Core
+from authd.errors import Misconfigured, NotFound, Rejected
+from authd.pki import names
+from authd.pki.authority import CLIENT, KeyPair
+from authd.pki.files import read_certificates, read_identity
+from authd.pki.names import DistinguishedName
+from authd.pki.profile import end_entity, is_authority, is_proxy
+from authd.records import Account
+from authd.store import tables
+from authd.store.tables import Binding
+
+
+def _file_or_dn(command: Callable[..., Any]) -> Callable[..., Any]:
+    file = click.option(
+        "--file", metavar="PEM", type=click.Path(path_type=Path), help="A certificate file."
+    )
+    dn = click.option("--dn", metavar="DN", help="A subject, as /O=x/CN=y or CN=y,O=x.")
+    return file(dn(command))
+
+
+@click.group()
+def cert() -> None:
+    """Manage the certificates that log in as an account."""
+
+
+@cert.command()
+@click.argument("name")
+@_file_or_dn
+@json_option
+@on_site
+async def bind(core: Core, name: str, file: Path | None, dn: str | None, as_json: bool) -> None:
+    """Let a certificate log in as NAME.
+
+    --file binds the subject and the issuer, so a renewed certificate works too. --dn binds the
+    subject alone, which any trusted CA can issue.
+    """
+    if (file is None) == (dn is None):
+        raise click.UsageError("Give either --file or --dn.")
+    account = await core.accounts.require(name)
+    if file is None:
+        subject = DistinguishedName.parse(dn or "")
+        bound_name, description = names.by_subject(subject), f"{subject} from any trusted CA"
+    else:
+        holder = end_entity(read_certificates(file))
+        if is_proxy(holder) or is_authority(holder):
+            raise Rejected(f"{file} holds only a proxy or a CA: bind the user's own certificate")
+        subject, issuer = names.subject(holder), DistinguishedName.of(holder.issuer)
+        bound_name, description = names.by_subject_and_issuer(holder), f"{subject} from {issuer}"
+    if subject.is_blank:
+        raise Rejected("the subject is empty")
+    record = await _bind(core, account, bound_name, description)
+    report(record, f"{description} now logs in as {account.name}.", as_json)
+
+
+@cert.command()
+@click.argument("name")
+@click.option(
+    "--out",
+    metavar="DIR",
+    required=True,
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Where to write NAME.crt and NAME.key.",
+)
+@click.option("--days", type=click.IntRange(1, 3650), default=365, show_default=True)
+@json_option
+@on_site
+async def issue(core: Core, name: str, out: Path, days: int, as_json: bool) -> None:
+    """Make a certificate with the site's CA. It is bound by fingerprint, so unbind revokes it."""
+    account = await core.accounts.require(name)
+    chain, key = read_identity(core.settings.ca.certificate, core.settings.ca.key)
+    if not isinstance(key, rsa.RSAPrivateKey):
+        raise Misconfigured(f"ca.key: {core.settings.ca.key} must be an RSA key")
+    pair = KeyPair(chain[0], key).issue(account.name, CLIENT, days)
+    stem = account.name.replace("/", "_")
+    certificate_file, key_file = out / f"{stem}.crt", out / f"{stem}.key"
+    with new_files({certificate_file: pair.certificate_pem, key_file: pair.key_pem}):
+        bound_name = names.by_fingerprint(pair.certificate)
+        record = await _bind(core, account, bound_name, names.describe(pair.certificate))
+    record = {**record, "certificate": str(certificate_file), "key": str(key_file)}
+    report(record, f"Wrote {certificate_file} and {key_file}, good for {days} days.", as_json)
+
+
+@cert.command()
+@click.argument("target", metavar="[NAME|ID]", required=False)
+@_file_or_dn
+@on_site
+async def unbind(core: Core, target: str | None, file: Path | None, dn: str | None) -> None:
+    """Remove the binding with this ID, or those that match NAME, --file and --dn.
+
+    Sessions that rest on them end.
+    """
+    if target is None and file is None and dn is None:
+        raise click.UsageError("Give an account's name, a binding's ID, --file or --dn.")
+    bindings = await core.stores.accounts.read(tables.select_bindings)
+    if target is not None:
+        account = await core.accounts.named(target)
+        bindings = [
+            b for b in bindings if _id(b) == target or (account and b.account == account.name)
+        ]
+    if file is not None:
+        matching = names.binding_names(end_entity(read_certificates(file)))
+        bindings = [b for b in bindings if b.name in matching]
+    if dn is not None:
+        bindings = [b for b in bindings if b.name == names.by_subject(DistinguishedName.parse(dn))]
+    if not bindings:
+        raise NotFound("no binding matches: see `authd cert list`")
+    await core.stores.accounts.write(tables.unbind, [binding.name for binding in bindings])
+    for binding in bindings:
+        say(f"{binding.description} no longer logs in as {binding.account}.")
+
+
+@cert.command("list")
+@click.argument("name", required=False)
+@json_option
+@on_site
+async def list_(core: Core, name: str | None, as_json: bool) -> None:
+    """List the bindings of one account, or of all."""
+    owner = (await core.accounts.require(name)).name if name else None
+    bindings = await core.stores.accounts.read(tables.select_bindings)
+    records = [_record(binding) for binding in bindings if owner in (None, binding.account)]
+    print_listing(records, as_json, "No certificate is bound: see `authd cert bind` and `issue`.")
+
+
+async def _bind(core: Core, account: Account, bound_name: str, description: str) -> Record:
+    await core.stores.accounts.write(tables.bind, account.id, bound_name, description)
+    return _record(Binding(bound_name, account.name, description))
+
+
+def _id(binding: Binding) -> str:
+    return hashlib.sha256(binding.name.encode()).hexdigest()[:12]
+
+
+def _record(binding: Binding) -> Record:
+    return {"id": _id(binding), "user": binding.account, "matches": binding.description}

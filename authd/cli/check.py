@@ -1,0 +1,96 @@
+"""`authd check`."""
+
+import stat
+from collections.abc import Iterator
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import click
+from cryptography import x509
+
+from authd.cli.output import json_option, print_json, say
+from authd.cli.running import on_site
+from authd.daemon.assembly import Assembly
+from authd.daemon.core import Core
+from authd.daemon.listeners import endpoint
+from authd.daemon.settings import Settings
+from authd.pki.files import read_certificates
+from authd.pki.names import describe
+
+Finding = tuple[str, str]
+
+_EXPIRY_NOTICE = timedelta(days=30)
+
+
+@click.command()
+@json_option
+@on_site
+async def check(core: Core, as_json: bool) -> int:
+    """Try the settings, files, modes, certificates and back ends.
+
+    An error ends with status 1, and a warning does not.
+    """
+    settings = core.settings
+    for description in (*settings.server.listen, *settings.server.listen_tls):
+        if not description.startswith("systemd:"):  # those exist only under systemd
+            endpoint(core.reactor, description, settings.folder)
+    with closing(Assembly(core)) as assembly:
+        await core.stores.ping()
+        findings = [
+            ("ok", f"{settings.file} turns on {', '.join(assembly.schemes) or 'no scheme'}"),
+            ("ok", "the stores answer, and the master key opens them"),
+            *_modes(core),
+            *_certificates(settings, assembly),
+            *_risks(settings),
+            *(("warning", warning) for warning in assembly.warnings),
+        ]
+    if as_json:
+        print_json([{"level": level, "message": message} for level, message in findings])
+    else:
+        for level, message in findings:
+            say(f"{level}: {message}")
+    return int(any(level == "error" for level, _ in findings))
+
+
+def _modes(core: Core) -> Iterator[Finding]:
+    settings = core.settings
+    secret = [settings.store.master_key_file, *core.stores.files]
+    for table in (settings.tls, settings.ca, *settings.schemes.values()):
+        secret += [getattr(table, name, None) for name in ("key", "key_passphrase_file")]  # type: ignore[misc]
+    for path in dict.fromkeys(secret):
+        if isinstance(path, Path) and path.exists() and path.stat().st_mode & stat.S_IRWXO:
+            yield "error", f"{path} is open to every user: run `chmod o= {path}`"
+    if settings.file.stat().st_mode & stat.S_IWOTH:
+        yield "error", f"every user can change {settings.file}: run `chmod o-w {settings.file}`"
+
+
+def _certificates(settings: Settings, assembly: Assembly) -> Iterator[Finding]:
+    tls = read_certificates(settings.tls.certificate) if assembly.tls else []
+    for certificate in tls:
+        yield _validity("TLS", certificate)
+    for name, scheme in assembly.schemes.items():
+        for certificate in scheme.certificates:
+            yield _validity(name, certificate)
+            if tls and certificate.public_key() == tls[0].public_key():
+                remedy = "give it a key of its own"
+                yield "warning", f"{name} signs strangers' nonces with the TLS key: {remedy}"
+
+
+def _validity(use: str, certificate: x509.Certificate) -> Finding:
+    now, end = datetime.now(UTC), certificate.not_valid_after_utc
+    what = f"the {use} certificate {describe(certificate)}"
+    if now < certificate.not_valid_before_utc:
+        return "error", f"{what} is not valid yet: check the clock"
+    if end < now:
+        return "error", f"{what} expired on {end:%Y-%m-%d}: replace it"
+    return "warning" if end - now < _EXPIRY_NOTICE else "ok", f"{what} lasts until {end:%Y-%m-%d}"
+
+
+def _risks(settings: Settings) -> Iterator[Finding]:
+    if settings.server.allow_cleartext:
+        yield "warning", "server.allow_cleartext lets passwords cross the network unprotected"
+    if not settings.throttle.enabled:
+        yield "warning", "the throttle is off, so passwords can be guessed at full speed"
+    if any(network.prefixlen == 0 for network in settings.server.proxy_networks()):
+        yield "warning", "server.trusted_proxies lets every client choose its own address"

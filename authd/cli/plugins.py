@@ -1,0 +1,17 @@
+"""`authd plugins`."""
+
+import click
+
+from authd.cli.output import json_option, print_listing
+from authd.daemon.plugins import scheme_plugins
+
+
+@click.command()
+@json_option
+def plugins(as_json: bool) -> None:
+    """List the installed plugins."""
+    records = [
+        {"kind": "scheme", "name": name, "description": plugin.description}
+        for name, plugin in scheme_plugins().items()
+    ]
+    print_listing(records, as_json, "No plugin was found: authd is not installed whole.")

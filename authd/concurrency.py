@@ -1,0 +1,91 @@
+"""Keeping slow work off the reactor, and doing it once."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Coroutine, Hashable
+from typing import Any, Generic, TypeVar
+
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IReactorFromThreads, IReactorTime
+from twisted.internet.threads import deferToThreadPool
+from twisted.python.failure import Failure
+from twisted.python.threadpool import ThreadPool
+
+from authd.errors import Unavailable
+
+T = TypeVar("T")
+
+
+class Pool:
+    """A few threads behind a bounded queue.
+
+    They start at first use, because threads do not survive the fork by which twistd detaches.
+    """
+
+    def __init__(self, reactor: IReactorFromThreads, name: str, threads: int, queue: int) -> None:
+        self._reactor = reactor
+        self._name = name
+        self._threads = ThreadPool(0, threads, name)
+        self._capacity = threads + queue
+        self._jobs = 0
+
+    async def run(self, job: Callable[..., T], *args: object) -> T:
+        if self._threads.joined:
+            raise Unavailable("authd is stopping")
+        if self._jobs >= self._capacity:
+            raise Unavailable(f"the {self._name} queue is full")
+        if not self._threads.started:
+            self._threads.start()
+        self._jobs += 1
+        try:
+            return await deferToThreadPool(self._reactor, self._threads, job, *args)
+        finally:
+            self._jobs -= 1
+
+    def close(self) -> None:
+        self._threads.stop()
+
+
+class Merged(Generic[T]):
+    """Lets callers who ask the same question at the same time share one answer."""
+
+    def __init__(self) -> None:
+        self._waiting: dict[Hashable, list[Deferred[T]]] = {}
+
+    def run(self, question: Hashable, ask: Callable[[], Coroutine[Any, Any, T]]) -> Deferred[T]:
+        answer: Deferred[T] = Deferred()
+        if question in self._waiting:
+            self._waiting[question].append(answer)
+        else:
+            self._waiting[question] = [answer]
+            Deferred.fromCoroutine(ask()).addBoth(self._tell, question)
+        return answer
+
+    def _tell(self, result: T | Failure, question: Hashable) -> None:
+        for answer in self._waiting.pop(question):
+            if isinstance(result, Failure):
+                answer.errback(result)
+            else:
+                answer.callback(result)
+
+
+class Recent(Generic[T]):
+    """Values that are forgotten after `seconds`, or oldest first beyond `size`."""
+
+    def __init__(self, clock: IReactorTime, seconds: float, size: int) -> None:
+        self._clock = clock
+        self._seconds = seconds
+        self._size = size
+        self._values: OrderedDict[Hashable, tuple[float, T]] = OrderedDict()
+
+    def get(self, name: Hashable) -> T | None:
+        found = self._values.get(name)
+        # The lower bound keeps a clock that is set back from prolonging anything.
+        if found is not None and 0 <= self._clock.seconds() - found[0] < self._seconds:
+            return found[1]
+        return None
+
+    def put(self, name: Hashable, value: T) -> None:
+        self._values.pop(name, None)
+        self._values[name] = (self._clock.seconds(), value)
+        if len(self._values) > self._size:
+            self._values.popitem(last=False)

@@ -1,0 +1,1 @@
+"""Settings, and the assembly of the parts into a service."""

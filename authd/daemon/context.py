@@ -1,0 +1,72 @@
+"""The one object through which a scheme reaches the daemon."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TypeVar
+
+from twisted.cred.checkers import ICredentialsChecker
+from twisted.web.server import Request
+from zope.interface import implementer
+
+from authd.daemon.core import Core
+from authd.errors import AuthdError
+from authd.interfaces import Client, Identity, ILoginCredentials, ISchemeContext, Password, Role
+from authd.login.path import LoginPath
+from authd.login.sessions import SchemeSessions
+from authd.store.ledger import SchemeLedger
+from authd.store.vault import derive, keyed_hash
+from authd.web.headers import HeaderLogin, sender
+
+T = TypeVar("T")
+
+
+@implementer(ISchemeContext)
+class SchemeContext:
+    def __init__(
+        self,
+        scheme: str,
+        core: Core,
+        path: LoginPath,
+        headers: HeaderLogin,
+        passwords: ICredentialsChecker,
+    ) -> None:
+        self.clock = core.reactor
+        self.realm = core.settings.server.realm
+        self.limits = core.settings.limits
+        self.schemes = frozenset(core.settings.schemes)
+        self.accounts = core.accounts
+        self.ledger = SchemeLedger(core.stores.ledger, scheme)
+        self.sessions = SchemeSessions(core.sessions, scheme)
+        self.passwords = passwords
+        self._scheme = scheme
+        self._path = path
+        self._headers = headers
+        self._threads = core.threads
+        self._signing_key = derive(core.stores.site_secret, f"scheme {scheme}")
+
+    def client(self, request: Request) -> Client:
+        return sender(request)
+
+    def login(
+        self, request: Request, credentials: ILoginCredentials | Password, role: Role = Role.USER
+    ) -> Awaitable[Identity]:
+        return self._path.login(self._scheme, credentials, sender(request), role)
+
+    def login_by_headers(
+        self, request: Request, schemes: Sequence[str], role: Role = Role.USER
+    ) -> Awaitable[Identity]:
+        return self._headers.login(request, schemes, role)
+
+    def screen(self, request: Request, step: Callable[[], Awaitable[T]]) -> Awaitable[T]:
+        return self._path.screen(self._scheme, sender(request), step)
+
+    def failed(self, request: Request, error: AuthdError) -> AuthdError:
+        return self._path.failed(self._scheme, None, sender(request), error)
+
+    def warn(self, request: Request, reason: str, detail: str) -> None:
+        self._path.warn(self._scheme, sender(request), reason, detail)
+
+    def sign(self, *fields: str | bytes | int) -> bytes:
+        return keyed_hash(self._signing_key, fields)
+
+    def in_thread(self, job: Callable[..., T], *args: object) -> Awaitable[T]:
+        return self._threads.run(job, *args)

@@ -1,0 +1,19 @@
+"""Finding plugins. The built-in ones are found as a stranger's are."""
+
+from collections.abc import Mapping
+from functools import cache
+
+from twisted.plugin import getPlugins
+
+from authd.errors import Misconfigured
+from authd.interfaces import ISchemePlugin
+
+
+@cache
+def scheme_plugins() -> Mapping[str, ISchemePlugin]:
+    found: dict[str, ISchemePlugin] = {}
+    for plugin in getPlugins(ISchemePlugin):
+        if found.setdefault(plugin.name, plugin) is not plugin:
+            modules = " and ".join(type(p).__module__ for p in (found[plugin.name], plugin))
+            raise Misconfigured(f"{modules} both provide the scheme {plugin.name}: remove one")
+    return dict(sorted(found.items()))

@@ -1,0 +1,101 @@
+"""What can go wrong, sorted by whose fault it is.
+
+A login ends with an identity, with `Refused`, or with `Unavailable`. No message holds a secret.
+"""
+
+from enum import Enum, auto
+
+from twisted.cred.error import UnauthorizedLogin
+
+__all__ = [
+    "AuthdError",
+    "Blame",
+    "InternalError",
+    "Malformed",
+    "Misconfigured",
+    "NotFound",
+    "Refused",
+    "Rejected",
+    "Throttled",
+    "TooLarge",
+    "Unavailable",
+]
+
+
+class AuthdError(Exception):
+    """The base of authd's errors. Its text is one line: the cause and, if known, the remedy."""
+
+    audited = False
+    """Whether the audit log has had this error, or has no use for it."""
+
+
+class Misconfigured(AuthdError):
+    """A setting, or a file that a setting names, is wrong."""
+
+
+class Rejected(AuthdError):
+    """A change to the accounts cannot be made. Nothing was changed."""
+
+
+class NotFound(Rejected):
+    """The account, key or group to be changed does not exist."""
+
+
+class Unavailable(AuthdError):
+    """A back end failed. This is never a wrong password, and its text is for the operator only."""
+
+
+class InternalError(Unavailable):
+    """Code raised an exception that nobody expected."""
+
+
+class Malformed(AuthdError):
+    """The peer's bytes are not what the protocol allows. The text may be sent back to it."""
+
+
+class TooLarge(Malformed):
+    """The peer went past a limit, which the text names."""
+
+
+class Blame(Enum):
+    """Which of the throttle's counters a refusal adds to."""
+
+    GUESS = auto()
+    """A secret was tried: it counts against the account, the address, and the two together."""
+    ADDRESS = auto()
+    """Anyone could have sent this in the account's name, so only the address pays."""
+    NOBODY = auto()
+    """Nothing was learnt by it, as with a replay."""
+
+
+class Refused(AuthdError, UnauthorizedLogin):
+    """The login is refused.
+
+    `reason` is a stable word and the exception's text says exactly why; both go to the audit log.
+    `public` is all that the client may be told. `account` names the account for the audit log
+    when the credentials did not.
+    """
+
+    def __init__(
+        self,
+        reason: str,
+        detail: str,
+        *,
+        blame: Blame = Blame.GUESS,
+        public: str = "wrong name or secret",
+        account: str | None = None,
+    ) -> None:
+        super().__init__(detail)
+        self.reason = reason
+        self.blame = blame
+        self.public = public
+        self.account = account
+
+
+class Throttled(Refused):
+    """There were too many failures, so the secret was not looked at."""
+
+    def __init__(self, detail: str, retry_after: int) -> None:
+        public = f"too many failed logins: try again in {retry_after} s"
+        super().__init__("throttled", detail, blame=Blame.NOBODY, public=public)
+        self.retry_after = retry_after

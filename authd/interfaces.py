@@ -1,0 +1,247 @@
+"""The contract between authd and a scheme plugin.
+
+A plugin provides `ISchemePlugin`. It is handed an `ISchemeContext`, through which it reaches
+everything else, and gives back a `Scheme`. The built-in schemes have no other way in.
+"""
+
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from cryptography.x509 import Certificate
+from twisted.cred.checkers import ICredentialsChecker
+from twisted.cred.credentials import ICredentials
+from twisted.internet.interfaces import IReactorTime
+from twisted.web.iweb import ICredentialFactory
+from twisted.web.server import Request
+from zope.interface import Attribute, Interface
+
+from authd.errors import AuthdError
+from authd.records import (
+    Account,
+    Client,
+    Entry,
+    Identity,
+    Key,
+    Limits,
+    Name,
+    NewKey,
+    Password,
+    Proof,
+    Reply,
+    Role,
+    Session,
+)
+
+__all__ = [
+    "Account",
+    "Client",
+    "Entry",
+    "IAccounts",
+    "IHeaderCredentialFactory",
+    "IKeyFormat",
+    "ILedger",
+    "ILoginCredentials",
+    "IResponder",
+    "ISchemeContext",
+    "ISchemePlugin",
+    "ISessions",
+    "Identity",
+    "Key",
+    "Limits",
+    "Name",
+    "NewKey",
+    "Password",
+    "Proof",
+    "Reply",
+    "Role",
+    "Scheme",
+    "Session",
+]
+
+T = TypeVar("T")
+
+
+class ILoginCredentials(ICredentials):
+    """What the login path must know of any credentials. `Password` has both attributes."""
+
+    name: str | None = Attribute("The account claimed, or None if only a session can tell.")
+    cleartext: bool = Attribute("Whether a lasting secret was sent as it is.")
+
+
+class IHeaderCredentialFactory(ICredentialFactory):
+    """Credentials that ride in the headers of any request.
+
+    `decode` raises `Malformed` for what it cannot read. If `getChallenge` returns nothing, no
+    challenge is sent.
+    """
+
+    spelling: str = Attribute("`scheme` as challenges spell it: some clients mind the case.")
+    precedence: int = Attribute("Lower is asked, and challenged, first. Basic has 50.")
+
+    def find(request: Request) -> Awaitable[bytes | None]:
+        """The text for `decode`, or None if the request has no credentials of this scheme."""
+
+
+class IResponder(Interface):
+    """Answers the requests to one of a scheme's routes."""
+
+    def respond(request: Request) -> Awaitable[Reply]:
+        """Answer a request whose body has arrived. Errors go to `explain`."""
+
+    def explain(request: Request, error: AuthdError) -> Reply:
+        """Put an error in the protocol's own form. The body may not have been read."""
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A scheme, ready to serve.
+
+    Its `checkers` make up its portal, and return a `Proof` or raise `Refused`. A route that ends
+    in `/*` takes every path below it. `authd check` shows the `warnings`, and examines the
+    `certificates` that the scheme signs with.
+    """
+
+    checkers: Sequence[ICredentialsChecker]
+    routes: Mapping[str, IResponder] = field(default_factory=dict)
+    credential_factory: IHeaderCredentialFactory | None = None
+    wants_client_certificate: bool = False
+    certificates: Sequence[Certificate] = ()
+    warnings: Sequence[str] = ()
+
+
+class IKeyFormat(Interface):
+    """How a scheme's keys are made."""
+
+    password_may_serve: bool = Attribute("Whether `--password-for` may name the scheme.")
+    has_public_id: bool = Attribute("Whether clients name the key, and not the account.")
+    has_grants: bool = Attribute("Whether a key carries rights of its own.")
+
+    def make(secret: str | None, public_id: str | None) -> NewKey:
+        """Make a key, at random where an argument is None. Raises `Rejected`."""
+
+
+class IAccounts(Interface):
+    """The accounts. Reads are under a second old; writes raise `Rejected` or take effect whole."""
+
+    def named(name: str) -> Awaitable[Account | None]:
+        """The account with this name, however it is spelt."""
+
+    def holding(scheme: str, public_id: str) -> Awaitable[tuple[Account, Key] | None]:
+        """The key with this public ID, and its account."""
+
+    def bound_to(*certificate_names: str) -> Awaitable[Account | None]:
+        """The account that `authd cert` bound the earliest of these names to."""
+
+    def all(group: str | None = None) -> Awaitable[list[Account]]:
+        """Every account, or the members of a group, by name."""
+
+    def adopt(name: str, source: str) -> Awaitable[Account | None]:
+        """The account that `source` vouches for, made if new. None if another source has it."""
+
+
+class ILedger(Interface):
+    """A scheme's part of the ledger. A write is durable by the time it is reported."""
+
+    def spend(*names: Name, since: float, until: float) -> Awaitable[None]:
+        """Use up a one-time value, or raise `Refused` if any of its names was used before.
+
+        `since` and `until` are the first and last moments at which it could be accepted.
+        """
+
+    def hold(name: Name, value: bytes, until: float, client: Client) -> Awaitable[bool]:
+        """Keep a stranger's half-done handshake, unless the name is taken. It may be evicted."""
+
+    def put(name: Name, value: bytes, until: float) -> Awaitable[None]:
+        """Keep a value for someone who has logged in."""
+
+    def get(name: Name) -> Awaitable[Entry | None]:
+        """The entry, unless it has expired."""
+
+    def take(entry: Entry) -> Awaitable[bool]:
+        """Remove the entry if it is still as it was read. Of racing callers, one gets True."""
+
+    def drop(name: Name) -> Awaitable[None]:
+        """Remove the entry, if there is one."""
+
+
+class ISessions(Interface):
+    """A scheme's sessions. One ends with its key, its account, or the account's password."""
+
+    def start(
+        handle: Name,
+        account: Account,
+        key: Key | None,
+        client: Client,
+        *,
+        lifetime: float,
+        idle: float | None = None,
+        bound: bool = False,
+        state: bytes = b"",
+    ) -> Awaitable[Session]:
+        """Start a session, in place of any with this handle. `bound` ties it to the address."""
+
+    def find(handle: Name) -> Awaitable[Session | None]:
+        """The live session with this handle."""
+
+    def of(account: Account) -> Awaitable[list[Session]]:
+        """The account's live sessions."""
+
+    def update(session: Session, state: bytes) -> Awaitable[Session | None]:
+        """Replace the state. None if the session has changed or ended since it was read."""
+
+    def end(session: Session) -> Awaitable[None]:
+        """End the session."""
+
+
+class ISchemeContext(Interface):
+    """All that the daemon offers a scheme."""
+
+    clock: IReactorTime = Attribute("The time.")
+    realm: str = Attribute("The realm to name in challenges.")
+    limits: Limits = Attribute("The limits on input.")
+    schemes: Collection[str] = Attribute("The names of the schemes that are on.")
+    accounts: IAccounts = Attribute("The accounts, with their keys.")
+    ledger: ILedger = Attribute("One-time values and handshakes.")
+    sessions: ISessions = Attribute("Sessions.")
+    passwords: ICredentialsChecker = Attribute("The password chain, which checks a `Password`.")
+
+    def client(request: Request) -> Client:
+        """Who sent the request."""
+
+    def login(
+        request: Request, credentials: ILoginCredentials | Password, role: Role = Role.USER
+    ) -> Awaitable[Identity]:
+        """Take credentials down the login path. Raises `Refused` or `Unavailable`."""
+
+    def login_by_headers(
+        request: Request, schemes: Sequence[str], role: Role = Role.USER
+    ) -> Awaitable[Identity]:
+        """Log in with the header credentials of one of `schemes`."""
+
+    def screen(request: Request, step: Callable[[], Awaitable[T]]) -> Awaitable[T]:
+        """Run a handshake's step: throttled, audited if it is refused, yet never a login."""
+
+    def failed(request: Request, error: AuthdError) -> AuthdError:
+        """Audit an error that will not reach `explain`, unless it was, and return what to tell."""
+
+    def warn(request: Request, reason: str, detail: str) -> None:
+        """Write a warning to the audit log."""
+
+    def sign(*fields: str | bytes | int) -> bytes:
+        """A keyed hash that is the same on every node, and different for every scheme."""
+
+    def in_thread(job: Callable[..., T], *args: object) -> Awaitable[T]:
+        """Run slow work off the reactor. Raises `Unavailable` if too much is waiting."""
+
+
+class ISchemePlugin(Interface):
+    """A login protocol, found through `twisted.plugin`."""
+
+    name: str = Attribute("As in `[schemes.NAME]`.")
+    description: str = Attribute("One line for `authd plugins`.")
+    settings: type = Attribute("A dataclass: its fields are the settings in `[schemes.NAME]`.")
+    key_format: IKeyFormat | None = Attribute("None if the scheme has no keys.")
+
+    def build(settings: Any, context: ISchemeContext) -> Scheme:
+        """Make the scheme, or raise `Misconfigured`. The reactor is not running yet."""

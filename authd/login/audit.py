@@ -1,0 +1,72 @@
+"""One JSON line for every login."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from twisted.internet.interfaces import IReactorTime
+from twisted.logger import Logger
+
+from authd.errors import Misconfigured, Unavailable
+from authd.text import printable, timestamp
+
+
+@dataclass(frozen=True)
+class AuditSettings:
+    file: Path | None = None
+
+
+class Audit:
+    """Lines are appended whole, in one write, before the reply. They are not synced to disk."""
+
+    _log = Logger(namespace="authd.audit")
+
+    def __init__(self, settings: AuditSettings, clock: IReactorTime) -> None:
+        self._clock = clock
+        self._fd: int | None = None
+        if settings.file is not None:
+            try:
+                self._fd = os.open(settings.file, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
+            except OSError as error:
+                problem = f"cannot open {settings.file}: {error.strerror}"
+                raise Misconfigured(f"audit.file: {problem}") from None
+
+    def record(
+        self,
+        scheme: str | None,
+        account: str | None,
+        address: str,
+        outcome: str,
+        reason: str,
+        detail: str,
+    ) -> None:
+        """Raises `Unavailable` if the line cannot be written: no login goes unrecorded."""
+        # The fields that a client cannot choose come first, for tools that match by pattern.
+        line = json.dumps(
+            {
+                "time": timestamp(self._clock.seconds()),
+                "scheme": scheme,
+                "address": address,
+                "outcome": outcome,
+                "reason": reason,
+                "account": account and printable(account, 256),
+                "detail": printable(detail, 1024),
+            },
+            ensure_ascii=False,
+        )
+        if self._fd is None:
+            self._log.info("{line}", line=line)
+            return
+        data = line.encode() + b"\n"
+        try:
+            while data:
+                data = data[os.write(self._fd, data) :]
+        except OSError as error:
+            self._log.error("Cannot write the audit log: {why}", why=error.strerror)
+            raise Unavailable(f"cannot write the audit log: {error.strerror}") from None
+
+    def close(self) -> None:
+        if self._fd is not None:
+            os.close(self._fd)
+            self._fd = None

@@ -1,0 +1,70 @@
+"""What the throttle counts by, and the operator's view of those who must wait."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import msgspec
+
+from authd.records import Positive
+from authd.store.ledger import Counter, Ledger
+
+
+class Rule(NamedTuple):
+    failures: int
+    window: int
+    wait: int
+
+
+@dataclass(frozen=True)
+class ThrottleSettings:
+    enabled: bool = True
+    pair_failures: Positive = 10
+    pair_window: Positive = 300
+    pair_wait: Positive = 300
+    address_failures: Positive = 100
+    address_window: Positive = 300
+    address_wait: Positive = 300
+    account_failures: Positive = 100
+    account_window: Positive = 900
+    account_wait: Positive = 900
+    known_days: Positive = 30
+
+    def rule(self, subject: "Subject") -> Rule:
+        if subject.account is None:
+            return Rule(self.address_failures, self.address_window, self.address_wait)
+        if subject.network is None:
+            return Rule(self.account_failures, self.account_window, self.account_wait)
+        return Rule(self.pair_failures, self.pair_window, self.pair_wait)
+
+
+class Subject(NamedTuple):
+    """An account, an address, or the pair. An application's own logins are a pair apart."""
+
+    account: str | None
+    network: str | None
+    caller: bool = False
+
+    @property
+    def name(self) -> tuple[bytes, bytes]:
+        return (b"failures", msgspec.msgpack.encode(self))
+
+    def __str__(self) -> str:
+        if self.network is None:
+            return f"for {self.account}"
+        return f"from {self.network}" + ("" if self.account is None else f" for {self.account}")
+
+
+@dataclass(frozen=True)
+class Ban:
+    subject: Subject
+    counter: Counter
+
+
+async def find_bans(ledger: Ledger, settings: ThrottleSettings, *, pending: bool) -> list[Ban]:
+    """Those who must wait and, if `pending`, those whose failures have not come to that yet."""
+    lowest = min(settings.pair_failures, settings.address_failures, settings.account_failures)
+    found = [
+        Ban(msgspec.msgpack.decode(counter.value, type=Subject), counter)
+        for counter in await ledger.counters(at_least=1 if pending else lowest)
+    ]
+    return [b for b in found if pending or b.counter.tally >= settings.rule(b.subject).failures]

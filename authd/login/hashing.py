@@ -1,0 +1,55 @@
+"""Argon2id, off the reactor."""
+
+import base64
+import secrets
+from dataclasses import dataclass
+from typing import Annotated
+
+import argon2
+from msgspec import Meta
+from twisted.internet.interfaces import IReactorFromThreads
+
+from authd.concurrency import Pool
+from authd.errors import Unavailable
+from authd.records import Positive
+
+
+@dataclass(frozen=True)
+class PasswordSettings:
+    # RFC 9106's second recommendation, but on one lane, so that a hash takes one core.
+    time_cost: Annotated[int, Meta(gt=0, le=100)] = 3
+    memory_kib: Annotated[int, Meta(ge=8, le=4 * 1024 * 1024)] = 64 * 1024
+    threads: Positive = 2
+    queue: Annotated[int, Meta(ge=0)] = 128
+    cache_seconds: Annotated[int, Meta(ge=0)] = 300
+
+
+class Hasher:
+    def __init__(self, reactor: IReactorFromThreads, settings: PasswordSettings) -> None:
+        self._argon2 = argon2.PasswordHasher(settings.time_cost, settings.memory_kib, parallelism=1)
+        self._pool = Pool(reactor, "password hashing", settings.threads, settings.queue)
+        cost = f"m={settings.memory_kib},t={settings.time_cost},p=1"
+        self._decoy = f"$argon2id$v=19${cost}${_noise(16)}${_noise(32)}"
+
+    async def hash(self, password: bytes) -> str:
+        return await self._pool.run(self._argon2.hash, password)
+
+    async def matches(self, stored: str | None, password: bytes) -> bool:
+        """With nothing stored, the answer is no, and takes as long as any other."""
+        try:
+            await self._pool.run(self._argon2.verify, stored or self._decoy, password)
+        except argon2.exceptions.VerifyMismatchError:
+            return False
+        except (argon2.exceptions.Argon2Error, argon2.exceptions.InvalidHashError):
+            raise Unavailable("a stored password hash cannot be checked: set it again") from None
+        return stored is not None
+
+    def is_outdated(self, stored: str) -> bool:
+        return self._argon2.check_needs_rehash(stored)
+
+    def close(self) -> None:
+        self._pool.close()
+
+
+def _noise(length: int) -> str:
+    return base64.b64encode(secrets.token_bytes(length)).decode().rstrip("=")

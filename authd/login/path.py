@@ -1,0 +1,155 @@
+"""The one login path: limits, cleartext rule, throttle, portal, realm, audit."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, TypeVar
+
+from twisted.cred.checkers import ICredentialsChecker
+from twisted.cred.error import LoginFailed
+from twisted.cred.portal import Portal
+
+from authd.errors import (
+    AuthdError,
+    Blame,
+    Malformed,
+    Misconfigured,
+    Refused,
+    Throttled,
+    TooLarge,
+    Unavailable,
+)
+from authd.faults import internal_error
+from authd.interfaces import ILoginCredentials
+from authd.login.audit import Audit
+from authd.login.realm import IIdentity, Mind, Realm
+from authd.login.sessions import Sessions
+from authd.login.throttle import Throttle
+from authd.records import Client, Identity, Limits, Password, Role
+from authd.store.accounts import AccountStore
+
+T = TypeVar("T")
+
+
+class LoginPath:
+    def __init__(
+        self,
+        accounts: AccountStore,
+        sessions: Sessions,
+        throttle: Throttle,
+        audit: Audit,
+        limits: Limits,
+    ) -> None:
+        self._accounts = accounts
+        self._sessions = sessions
+        self._throttle = throttle
+        self._audit = audit
+        self._limits = limits
+        self._realm = Realm(accounts)
+        self._portals: dict[str, Portal] = {}
+
+    def add_scheme(self, scheme: str, checkers: Sequence[ICredentialsChecker]) -> None:
+        """Each scheme has a portal to itself, so that no plugin can displace another's checker."""
+        served = [kind for checker in checkers for kind in checker.credentialInterfaces]
+        if len(set(served)) != len(served):
+            raise Misconfigured(f"the {scheme} scheme has two checkers for one kind of credentials")
+        self._portals[scheme] = Portal(self._realm, checkers)
+
+    async def login(
+        self,
+        scheme: str,
+        credentials: ILoginCredentials | Password,
+        client: Client,
+        role: Role = Role.USER,
+    ) -> Identity:
+        name = credentials.name
+        try:
+            self._check_sizes(credentials)
+            if credentials.cleartext and not client.may_send_secrets:
+                raise cleartext_refusal()
+            identity = await self._throttle.run(
+                name, client, role, lambda: self._ask_portal(scheme, credentials, client)
+            )
+            await self._throttle.welcome(identity.account.name, client, role)
+            if identity.session is not None:
+                await self._sessions.touch(identity.session)
+        except Exception as error:
+            raise self.failed(scheme, name, client, error) from None
+        if identity.key is not None:
+            self._accounts.used(identity.key)
+        self._audit.record(scheme, identity.account.name, client.address, "ok", *_means(identity))
+        return identity
+
+    async def screen(self, scheme: str, client: Client, step: Callable[[], Awaitable[T]]) -> T:
+        try:
+            return await self._throttle.run(None, client, Role.USER, step)
+        except Exception as error:
+            raise self.failed(scheme, None, client, error) from None
+
+    def warn(self, scheme: str, client: Client, reason: str, detail: str) -> None:
+        self._audit.record(scheme, None, client.address, "warning", reason, detail)
+
+    def failed(
+        self, scheme: str | None, name: str | None, client: Client, error: Exception
+    ) -> AuthdError:
+        """Audit an error, once however often it passes here, and return what to raise."""
+        if not isinstance(error, Refused | Malformed | Unavailable):
+            error = internal_error(error, f"serving {scheme or 'a request'}")
+        if not error.audited:
+            account = getattr(error, "account", None) or name
+            try:
+                self._audit.record(scheme, account, client.address, *_verdict(error), str(error))
+            except Unavailable as unrecorded:
+                error = unrecorded
+        return _audited(error)
+
+    async def _ask_portal(self, scheme: str, credentials: Any, client: Client) -> Identity:
+        try:
+            avatar = await self._portals[scheme].login(credentials, Mind(scheme, client), IIdentity)
+        except LoginFailed as error:
+            if isinstance(error, Refused):
+                raise
+            # Its text is a stranger's, and might quote the secret.
+            raise Refused("wrong-secret", f"the checker raised {type(error).__name__}") from None
+        identity: Identity = avatar[1]  # type: ignore[assignment]
+        return identity
+
+    def _check_sizes(self, credentials: ILoginCredentials | Password) -> None:
+        limits = self._limits
+        if credentials.name is not None and len(credentials.name.encode()) > limits.name_bytes:
+            raise TooLarge(f"the name is longer than limits.name_bytes ({limits.name_bytes})")
+        if isinstance(credentials, Password) and len(credentials.password) > limits.password_bytes:
+            limit = limits.password_bytes
+            raise TooLarge(f"the password is longer than limits.password_bytes ({limit})")
+
+
+def cleartext_refusal() -> Refused:
+    return Refused(
+        "cleartext",
+        "a secret was sent in the clear: use TLS, list the proxy in server.trusted_proxies and"
+        " have it send X-Forwarded-Proto, or set server.allow_cleartext",
+        blame=Blame.NOBODY,
+        public="passwords are accepted only over TLS",
+    )
+
+
+def _audited(error: AuthdError) -> AuthdError:
+    """A marked copy: merged checks share one exception, and each of them needs its line."""
+    marked = type(error).__new__(type(error))
+    marked.args = error.args
+    marked.__dict__.update(error.__dict__, audited=True)
+    return marked
+
+
+def _verdict(error: AuthdError) -> tuple[str, str]:
+    if isinstance(error, Refused):
+        return "throttled" if isinstance(error, Throttled) else "refused", error.reason
+    if isinstance(error, Malformed):
+        return "refused", "too-large" if isinstance(error, TooLarge) else "malformed"
+    return "unavailable", "unavailable"
+
+
+def _means(identity: Identity) -> tuple[str, str]:
+    if identity.session is not None:
+        return "session", f"session {identity.session.id}"
+    if identity.key is not None:
+        return "key", f"key {identity.key.id}"
+    return "credentials", f"account of {identity.account.source}"

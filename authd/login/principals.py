@@ -1,0 +1,36 @@
+"""Lists such as `["group:apps", "user:bob"]`, by which settings name accounts."""
+
+from collections.abc import Sequence
+
+from authd.errors import Misconfigured
+from authd.records import Account
+from authd.text import fold_name
+
+
+class Principals:
+    def __init__(self, entries: Sequence[str], setting: str) -> None:
+        self._entries = entries
+        self._users: set[str] = set()
+        self._groups: set[str] = set()
+        for entry in entries:
+            match entry.partition(":"):
+                case ("user", ":", name) if name.strip():
+                    self._users.add(fold_name(name))
+                case ("group", ":", name) if name.strip():
+                    self._groups.add(name.strip())
+                case ("authenticated", "", ""):
+                    pass
+                case _:
+                    raise Misconfigured(
+                        f'{setting}: "{entry}" must be "user:NAME", "group:NAME" or "authenticated"'
+                    )
+
+    def __bool__(self) -> bool:
+        return bool(self._entries)
+
+    def include(self, account: Account) -> bool:
+        return (
+            "authenticated" in self._entries
+            or fold_name(account.name) in self._users
+            or not self._groups.isdisjoint(account.groups)
+        )

@@ -1,0 +1,54 @@
+"""The realm: where a checker's proof becomes an identity, if the account may log in."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from twisted.cred.portal import IRealm
+from twisted.internet.defer import Deferred
+from zope.interface import Interface, classImplements, implementer
+
+from authd.errors import Blame, InternalError, Refused
+from authd.records import Client, Identity, Proof
+from authd.store.accounts import AccountStore
+
+
+class IIdentity(Interface):
+    """The one kind of avatar that authd has."""
+
+
+classImplements(Identity, IIdentity)
+
+
+@dataclass(frozen=True)
+class Mind:
+    scheme: str
+    client: Client
+
+
+@implementer(IRealm)
+class Realm:
+    def __init__(self, accounts: AccountStore) -> None:
+        self._accounts = accounts
+
+    def requestAvatar(self, avatarId: object, mind: Any, *interfaces: Any) -> Deferred[Any]:
+        return Deferred.fromCoroutine(self._avatar(avatarId, mind))
+
+    async def _avatar(self, proof: object, mind: Mind) -> tuple[Any, Identity, Any]:
+        # To Cred, whatever a checker returns is a success, None and ANONYMOUS included.
+        if not isinstance(proof, Proof):
+            raise InternalError(f"a {mind.scheme} checker returned no Proof")
+        name = proof.account.name
+        # Read again: the check may have queued for seconds behind other hashes.
+        account = await self._accounts.numbered(proof.account.id)
+        if account is not None and not account.enabled:
+            remedy = f"run `authd user enable {name}`"
+            raise Refused("disabled", f"{name} is disabled: {remedy}", account=name)
+        key = account.key(proof.key.id) if account and proof.key else None
+        if account is None or account.epoch != proof.account.epoch or (proof.key and not key):
+            detail = f"{name} was changed while the secret was being checked"
+            raise Refused("account-changed", detail, blame=Blame.NOBODY, account=name)
+        session = proof.session
+        if session is not None and session.bound and session.address != mind.client.address:
+            detail = f"session {session.id} is bound to {session.address}"
+            raise Refused("wrong-address", detail, blame=Blame.ADDRESS, account=name)
+        return IIdentity, Identity(account, mind.scheme, key, session), lambda: None

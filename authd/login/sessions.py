@@ -1,0 +1,155 @@
+"""Sessions, for any scheme.
+
+Nothing has to find and delete an account's sessions to end them. Each records the account's
+epoch and its key, and is live only while the account still has both.
+"""
+
+import secrets
+from dataclasses import dataclass, replace
+
+import msgspec
+from twisted.internet.interfaces import IReactorTime
+from zope.interface import implementer
+
+from authd.interfaces import ISessions
+from authd.records import Account, Client, Entry, Key, Name, Session
+from authd.store.accounts import AccountStore
+from authd.store.ledger import Ledger
+
+_KIND = "session"
+_LAST_USE_PRECISION = 60
+
+
+@dataclass(frozen=True)
+class _Stored:
+    id: int
+    scheme: str
+    account: int
+    epoch: int
+    key: str | None
+    address: str
+    bound: bool
+    created: float
+    last_used: float
+    deadline: float
+    idle: float | None
+    state: bytes
+
+    @property
+    def expires(self) -> float:
+        if self.idle is None:
+            return self.deadline
+        return min(self.deadline, self.last_used + self.idle)
+
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(_Stored).decode
+
+
+class Sessions:
+    def __init__(self, ledger: Ledger, accounts: AccountStore, clock: IReactorTime) -> None:
+        self.clock = clock
+        self._ledger = ledger
+        self._accounts = accounts
+
+    async def start(self, name: Name, stored: _Stored, account: Account) -> Session:
+        entry = await self._ledger.put(name, _encode(stored), stored.expires, _KIND, (account.id,))
+        return _session(stored, account, entry)
+
+    async def find(self, name: Name) -> Session | None:
+        entry = await self._ledger.get(name)
+        return None if entry is None else await self._live(entry)
+
+    async def all(self, account: Account | None = None) -> list[Session]:
+        entries = await self._ledger.scan(_KIND, (account.id,) if account else None)
+        found = [session for entry in entries if (session := await self._live(entry))]
+        return sorted(found, key=lambda session: session.created)
+
+    async def update(self, session: Session, state: bytes) -> Session | None:
+        stored = replace(_decode(session.entry.value), state=state, last_used=self.clock.seconds())
+        entry = await self._ledger.swap(session.entry, _encode(stored), stored.expires)
+        return None if entry is None else _session(stored, session.account, entry)
+
+    async def touch(self, session: Session) -> None:
+        """Put off the idle limit, without a write for every request."""
+        precision = min(_LAST_USE_PRECISION, (session.expires - session.last_used) / 10)
+        if self.clock.seconds() - session.last_used >= precision:
+            await self.update(session, session.state)
+
+    async def end(self, session: Session) -> None:
+        await self._ledger.remove(session.entry)
+
+    async def _live(self, entry: Entry) -> Session | None:
+        stored = _decode(entry.value)
+        account = await self._accounts.numbered(stored.account)
+        if account is None or not account.enabled or account.epoch != stored.epoch:
+            return None
+        if stored.key is not None and account.key(stored.key) is None:
+            return None
+        return _session(stored, account, entry)
+
+
+def _session(stored: _Stored, account: Account, entry: Entry) -> Session:
+    return Session(
+        id=stored.id,
+        scheme=stored.scheme,
+        account=account,
+        key=account.key(stored.key),
+        address=stored.address,
+        bound=stored.bound,
+        created=stored.created,
+        last_used=stored.last_used,
+        expires=stored.expires,
+        state=stored.state,
+        entry=entry,
+    )
+
+
+@implementer(ISessions)
+class SchemeSessions:
+    """One scheme's view of the sessions."""
+
+    def __init__(self, sessions: Sessions, scheme: str) -> None:
+        self._sessions = sessions
+        self._scheme = scheme
+
+    async def start(
+        self,
+        handle: Name,
+        account: Account,
+        key: Key | None,
+        client: Client,
+        *,
+        lifetime: float,
+        idle: float | None = None,
+        bound: bool = False,
+        state: bytes = b"",
+    ) -> Session:
+        now = self._sessions.clock.seconds()
+        stored = _Stored(
+            id=1 + secrets.randbelow(2**31 - 1),  # old clients keep it in a 32-bit integer
+            scheme=self._scheme,
+            account=account.id,
+            epoch=account.epoch,
+            key=key.id if key else None,
+            address=client.address,
+            bound=bound,
+            created=now,
+            last_used=now,
+            deadline=now + lifetime,
+            idle=idle,
+            state=state,
+        )
+        return await self._sessions.start((_KIND, self._scheme, *handle), stored, account)
+
+    async def find(self, handle: Name) -> Session | None:
+        return await self._sessions.find((_KIND, self._scheme, *handle))
+
+    async def of(self, account: Account) -> list[Session]:
+        return [s for s in await self._sessions.all(account) if s.scheme == self._scheme]
+
+    async def update(self, session: Session, state: bytes) -> Session | None:
+        return await self._sessions.update(session, state)
+
+    async def end(self, session: Session) -> None:
+        await self._sessions.end(session)

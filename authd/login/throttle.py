@@ -1,0 +1,205 @@
+"""The throttle.
+
+Failures are counted in the ledger. An attempt that is still being checked may yet become one, so
+it holds a place against the limit: when failures and places reach it, further attempts wait to
+see how those end. Parallel guesses therefore get no more tries than guesses in turn, while any
+number of parallel logins with the right secret get through.
+"""
+
+import math
+from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IReactorTime
+
+from authd.concurrency import Recent
+from authd.errors import Blame, Refused, Throttled, Unavailable
+from authd.login.bans import Rule, Subject, ThrottleSettings
+from authd.records import Client, Name, Role
+from authd.store.accounts import FRESH_SECONDS
+from authd.store.ledger import Ledger
+from authd.text import fold_name
+
+T = TypeVar("T")
+
+_DAY = 24 * 3600
+
+
+@dataclass(eq=False)
+class _Gauge:
+    """This process's view of one counter."""
+
+    subject: Subject
+    rule: Rule
+    failures: int = 0
+    expires: float = 0
+    read_at: float = -math.inf
+    writes: int = 0
+    users: int = 0
+    in_flight: int = 0
+    waiting: deque[Deferred[None]] = field(default_factory=deque)
+
+    def is_stale(self, now: float) -> bool:
+        return not 0 <= now - self.read_at < FRESH_SECONDS
+
+    @property
+    def blocked(self) -> bool:
+        return self.failures >= self.rule.failures
+
+    @property
+    def full(self) -> bool:
+        return self.failures + self.in_flight >= self.rule.failures
+
+
+class Throttle:
+    def __init__(self, settings: ThrottleSettings, ledger: Ledger, clock: IReactorTime) -> None:
+        self._settings = settings
+        self._ledger = ledger
+        self._clock = clock
+        self._gauges: dict[Subject, _Gauge] = {}
+        self._marked: Recent[bool] = Recent(clock, 3600, size=50_000)
+        self._freed: deque[_Gauge] = deque()
+        self._uncounted = False
+
+    async def run(
+        self, name: str | None, client: Client, role: Role, attempt: Callable[[], Awaitable[T]]
+    ) -> T:
+        """Make the attempt when its turn comes, or raise `Throttled`. A refusal is counted."""
+        if not self._settings.enabled:
+            return await attempt()
+        gauges = [self._gauge(subject) for subject in _subjects(name, client, role)]
+        held: Sequence[_Gauge] = ()
+        try:
+            held = await self._admit(gauges, _usual_place(client, role))
+            return await attempt()
+        except Refused as refusal:
+            await self._count(gauges, refusal.blame)
+            raise
+        finally:
+            for gauge in gauges:
+                gauge.users -= 1
+            self._release(held)
+
+    async def welcome(self, name: str, client: Client, role: Role) -> None:
+        """Remember that this address has logged in to this account."""
+        mark = _known(fold_name(name), _usual_place(client, role))
+        if self._settings.enabled and not self._marked.get(mark):
+            until = self._clock.seconds() + self._settings.known_days * _DAY
+            await self._ledger.put(mark, b"", until)
+            self._marked.put(mark, True)
+
+    def tidy(self) -> None:
+        self._gauges = {subject: g for subject, g in self._gauges.items() if g.users}
+
+    def _gauge(self, subject: Subject) -> _Gauge:
+        gauge = self._gauges.get(subject)
+        if gauge is None:
+            gauge = self._gauges[subject] = _Gauge(subject, self._settings.rule(subject))
+        gauge.users += 1
+        return gauge
+
+    async def _admit(self, gauges: Sequence[_Gauge], place: str) -> Sequence[_Gauge]:
+        known: bool | None = None
+        while True:
+            await self._refresh(gauges)
+            if self._uncounted:
+                await self._prove_counting_works()
+                continue
+            full = [g for g in gauges if g.full]
+            if not full:
+                for gauge in gauges:
+                    gauge.in_flight += 1
+                return gauges
+            account = next((g for g in full if g.subject.network is None), None)
+            if account is not None and known is None:
+                known = await self._is_known(account.subject.account or "", place)
+                if known:
+                    gauges = [g for g in gauges if g is not account]
+                continue
+            if blocked := [g for g in full if g.blocked]:
+                raise self._throttled(max(blocked, key=lambda g: g.expires))
+            turn: Deferred[None] = Deferred()
+            full[0].waiting.append(turn)
+            await turn
+
+    async def _refresh(self, gauges: Sequence[_Gauge]) -> None:
+        now = self._clock.seconds()
+        stale = [(g, g.writes) for g in gauges if g.is_stale(now)]
+        if stale:
+            tallies = await self._ledger.tallies([g.subject.name for g, _ in stale])
+            for (gauge, writes), tally in zip(stale, tallies, strict=True):
+                if gauge.writes == writes:  # or a failure counted meanwhile would be forgotten
+                    gauge.failures, gauge.expires = tally
+                    gauge.read_at = self._clock.seconds()
+
+    async def _is_known(self, account: str, place: str) -> bool:
+        mark = _known(account, place)
+        return bool(self._marked.get(mark) or await self._ledger.get(mark))
+
+    def _throttled(self, gauge: _Gauge) -> Throttled:
+        wait = max(1, math.ceil(gauge.expires - self._clock.seconds()))
+        detail = f"{gauge.failures} failures {gauge.subject}: wait {wait} s or run `authd ban lift`"
+        return Throttled(detail, wait)
+
+    async def _count(self, gauges: Sequence[_Gauge], blame: Blame) -> None:
+        blamed = [
+            gauge
+            for gauge in gauges
+            if blame is Blame.GUESS or (blame is Blame.ADDRESS and gauge.subject.account is None)
+        ]
+        # Started together, so that they share a commit.
+        counts = [Deferred.fromCoroutine(self._add_failure(gauge)) for gauge in blamed]
+        errors = [error for count in counts if (error := await count)]
+        if errors:
+            raise errors[0]
+
+    async def _add_failure(self, gauge: _Gauge) -> Unavailable | None:
+        name, rule = gauge.subject.name, gauge.rule
+        try:
+            gauge.failures, gauge.expires = await self._ledger.count(
+                name, name[1], window=rule.window, limit=rule.failures, hold=rule.wait
+            )
+        except Unavailable as error:
+            self._uncounted = True
+            return error
+        gauge.writes += 1
+        gauge.read_at = self._clock.seconds()
+        return None
+
+    async def _prove_counting_works(self) -> None:
+        """With a full disk, wrong guesses would otherwise be free and the right one get in."""
+        await self._ledger.put(("probe",), b"", self._clock.seconds() + 1)
+        self._uncounted = False
+
+    def _release(self, held: Sequence[_Gauge]) -> None:
+        waking = bool(self._freed)
+        for gauge in held:
+            gauge.in_flight -= 1
+            if gauge.waiting:
+                self._freed.append(gauge)
+        # A woken attempt may finish at once and come back here, so only the outermost call wakes.
+        while self._freed and not waking:
+            gauge = self._freed[0]
+            while gauge.waiting and (gauge.blocked or not gauge.full):
+                gauge.waiting.popleft().callback(None)
+            self._freed.popleft()
+
+
+def _subjects(name: str | None, client: Client, role: Role) -> list[Subject]:
+    subjects = [] if role is Role.RELAYED else [Subject(None, client.network)]
+    if name is not None:
+        account = fold_name(name)
+        subjects += [Subject(account, client.network, role is Role.CALLER), Subject(account, None)]
+    return subjects
+
+
+def _usual_place(client: Client, role: Role) -> str:
+    # A caller that is a trusted proxy shows its users' addresses, which are new all the time.
+    return f"caller at {client.peer}" if role is Role.CALLER else client.network
+
+
+def _known(account: str, place: str) -> Name:
+    return ("known", account, place)

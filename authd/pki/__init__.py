@@ -1,0 +1,1 @@
+"""Certificates: reading, naming, issuing and verifying them."""

@@ -1,0 +1,175 @@
+"""Distinguished names. They are compared parsed, because two different ones can print alike."""
+
+import json
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Self
+from unicodedata import normalize
+
+from cryptography import x509
+from cryptography.hazmat.primitives.hashes import SHA256
+
+from authd.errors import Malformed
+from authd.text import decode, fold_name, printable
+
+# The first spelling of each is the one that is printed.
+_SPELLINGS = {
+    "2.5.4.3": "CN commonName",
+    "2.5.4.4": "SN surname",
+    "2.5.4.5": "serialNumber",
+    "2.5.4.6": "C countryName",
+    "2.5.4.7": "L localityName",
+    "2.5.4.8": "ST S SP stateOrProvinceName",
+    "2.5.4.9": "street streetAddress",
+    "2.5.4.10": "O organizationName",
+    "2.5.4.11": "OU organizationalUnitName",
+    "2.5.4.12": "title T",
+    "2.5.4.13": "description",
+    "2.5.4.15": "businessCategory",
+    "2.5.4.17": "postalCode",
+    "2.5.4.41": "name",
+    "2.5.4.42": "GN G givenName",
+    "2.5.4.43": "initials",
+    "2.5.4.44": "generationQualifier",
+    "2.5.4.46": "dnQualifier",
+    "2.5.4.65": "pseudonym",
+    "2.5.4.97": "organizationIdentifier",
+    "0.9.2342.19200300.100.1.1": "UID USERID",
+    "0.9.2342.19200300.100.1.25": "DC domainComponent",
+    "1.2.840.113549.1.9.1": "emailAddress Email E",
+    "1.2.840.113549.1.9.2": "unstructuredName",
+}
+_OIDS = {word.lower(): oid for oid, words in _SPELLINGS.items() for word in words.split()}
+_TYPE = r"\s*(?:OID\.)?([A-Za-z]+|\d+(?:\.\d+)+)\s*="
+# In slash form a value may hold a bare slash, as in /CN=host/x.org: only `/TYPE=` separates.
+_SLASH_PART = re.compile(rf"(?s)([/+]){_TYPE}((?:\\.|(?![/+]{_TYPE}).)*)")
+_COMMA_PART = re.compile(rf'(?s)([,;+]){_TYPE}\s*("(?:\\.|[^"\\])*"|(?:\\.|[^,;+\\])*)\s*')
+_SLASH_ESCAPE = re.compile(rb"(?s)\\(?:x([0-9A-Fa-f]{2})|(.))")
+_COMMA_ESCAPE = re.compile(rb"(?s)\\(?:x?([0-9A-Fa-f]{2})|(.))")
+_NEEDS_ESCAPE = re.compile(rf"\\|[/+](?={_TYPE})")
+_DER_STRING = re.compile(r"#(0c|13|16)[0-7][0-9a-f]((?:[0-9a-f]{2})*)", re.IGNORECASE)
+
+Attribute = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class DistinguishedName:
+    """`key` is equal for two names exactly when they are the same name."""
+
+    key: str
+    parts: tuple[tuple[Attribute, ...], ...] = field(compare=False)
+
+    @classmethod
+    def of(cls, name: x509.Name) -> Self:
+        return cls._from_parts(
+            [
+                (a.oid.dotted_string, a.value if isinstance(a.value, str) else a.value.hex())
+                for a in rdn
+            ]
+            for rdn in name.rdns
+        )
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Read the slash form, or RFC 4514, which runs the other way."""
+        text = text.strip()
+        if text.startswith("/"):
+            return cls._from_parts(_split(text, _SLASH_PART, _SLASH_ESCAPE))
+        return cls._from_parts(reversed(_split("," + text, _COMMA_PART, _COMMA_ESCAPE)))
+
+    @classmethod
+    def _from_parts(cls, rdns: Iterable[list[Attribute]]) -> Self:
+        parts = tuple(tuple(sorted(rdn)) for rdn in rdns)
+        folded = [sorted((oid, " ".join(fold_name(v).split())) for oid, v in rdn) for rdn in parts]
+        return cls(json.dumps(folded), parts)
+
+    @property
+    def is_blank(self) -> bool:
+        return not any(value.strip() for rdn in self.parts for _, value in rdn)
+
+    def __str__(self) -> str:
+        """Slash form, escaped so that it parses back to this name and no other."""
+        return "".join("/" + "+".join(map(_show, rdn)) for rdn in self.parts)
+
+
+def subject(certificate: x509.Certificate) -> DistinguishedName:
+    return DistinguishedName.of(certificate.subject)
+
+
+def describe(certificate: x509.Certificate) -> str:
+    """Enough to find a certificate by, for a person."""
+    return f"{str(subject(certificate)) or 'an unnamed certificate'} (serial {certificate.serial_number:X})"
+
+
+def by_fingerprint(certificate: x509.Certificate) -> str:
+    return f"fingerprint {certificate.fingerprint(SHA256()).hex()}"
+
+
+def by_subject_and_issuer(certificate: x509.Certificate) -> str:
+    return f"issued {subject(certificate).key} {DistinguishedName.of(certificate.issuer).key}"
+
+
+def by_subject(name: DistinguishedName) -> str:
+    return f"subject {name.key}"
+
+
+def binding_names(certificate: x509.Certificate) -> tuple[str, ...]:
+    """The names under which a certificate may be bound to an account, narrowest first."""
+    return (
+        by_fingerprint(certificate),
+        by_subject_and_issuer(certificate),
+        by_subject(subject(certificate)),
+    )
+
+
+def _split(text: str, part: re.Pattern[str], escape: re.Pattern[bytes]) -> list[list[Attribute]]:
+    rdns: list[list[Attribute]] = []
+    position = 0
+    while position < len(text):
+        found = part.match(text, position)
+        if found is None:
+            raise Malformed(
+                f"{printable(text.removeprefix(','), 200)} is not a name such as"
+                " /DC=org/CN=bob or CN=bob,DC=org"
+            )
+        separator, word, value = found.group(1, 2, 3)
+        if part is _COMMA_PART:
+            value = _unwrap(value)
+        if separator != "+":
+            rdns.append([])
+        rdns[-1].append((_oid(word), _unescape(value, escape)))
+        position = found.end()
+    return rdns
+
+
+def _oid(word: str) -> str:
+    if word[0].isdigit():
+        return word
+    if word.lower() not in _OIDS:
+        raise Malformed(
+            f"{word} is no known part of a name: give its OID, or escape the / before it"
+        )
+    return _OIDS[word.lower()]
+
+
+def _unwrap(value: str) -> str:
+    """Undo RFC 4514's quotes, or the hex in which Java writes an e-mail address."""
+    if encoded := _DER_STRING.fullmatch(value.strip()):
+        return re.sub("..", r"\\\g<0>", encoded[2])
+    return value[1:-1] if len(value) > 1 and value[0] == value[-1] == '"' else value
+
+
+def _unescape(value: str, escape: re.Pattern[bytes]) -> str:
+    raw = value.encode("utf-8", "surrogatepass")
+    return decode(escape.sub(lambda m: bytes.fromhex(m[1].decode()) if m[1] else m[2], raw))
+
+
+def _show(attribute: Attribute) -> str:
+    oid, value = attribute
+    # Normalised first, or a full-width slash could become a separator in an account's name.
+    escaped = _NEEDS_ESCAPE.sub(r"\\\g<0>", normalize("NFKC", value))
+    visible = (
+        c if c.isprintable() else "".join(f"\\x{b:02X}" for b in c.encode()) for c in escaped
+    )
+    return f"{_SPELLINGS.get(oid, oid).split()[0]}={''.join(visible)}"

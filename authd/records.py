@@ -1,0 +1,191 @@
+"""The values that pass between authd and its plugins. Import them from `authd.interfaces`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from hmac import compare_digest
+from typing import Annotated, Self
+
+from msgspec import Meta
+from twisted.cred.credentials import IUsernamePassword
+from zope.interface import implementer
+
+from authd.text import secret_bytes
+
+Name = tuple[str | bytes | int, ...]
+"""What a ledger entry or a session is found by. Only a keyed hash of it is stored."""
+
+Positive = Annotated[int, Meta(gt=0)]
+Paths = tuple[Annotated[str, Meta(pattern=r"^/[!-~]*$")], ...]
+
+
+@dataclass(frozen=True)
+class Key:
+    """A secret for one account and one scheme. `material` is what the scheme chose to keep."""
+
+    id: str
+    scheme: str
+    label: str
+    material: bytes = field(repr=False)
+    public_id: str | None = None
+    grants: frozenset[str] = frozenset()
+    follows_password: bool = False
+    created: float = 0
+    last_used: float | None = None
+
+
+@dataclass(frozen=True)
+class NewKey:
+    """A key as its scheme makes it: what to keep, and what to show its owner once."""
+
+    material: bytes = field(repr=False)
+    shown: Mapping[str, str] = field(repr=False)
+    public_id: str | None = None
+
+
+@dataclass(frozen=True)
+class Account:
+    """An account as it was when read. `epoch` moves on whenever its sessions must end."""
+
+    id: int
+    name: str
+    full_name: str
+    email: str
+    enabled: bool
+    source: str
+    epoch: int
+    password_hash: str | None = field(repr=False)
+    groups: tuple[str, ...] = ()
+    keys: tuple[Key, ...] = ()
+
+    def keys_for(self, scheme: str) -> list[Key]:
+        return [key for key in self.keys if key.scheme == scheme]
+
+    def key(self, key_id: str | None) -> Key | None:
+        return next((key for key in self.keys if key.id == key_id), None)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A ledger entry as it was when read. `place` and `version` mean nothing to a scheme."""
+
+    value: bytes = field(repr=False)
+    place: bytes = field(repr=False)
+    version: bytes = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Session:
+    """A live session. `state` belongs to its scheme."""
+
+    id: int
+    scheme: str
+    account: Account
+    key: Key | None
+    address: str
+    bound: bool
+    created: float
+    last_used: float
+    expires: float
+    state: bytes = field(repr=False)
+    entry: Entry = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Client:
+    """Who sent a request.
+
+    `address` has been read through the trusted proxies, and `peer` has not. `network` is what
+    the throttle counts by. `may_send_secrets` is the verdict of the cleartext rule.
+    """
+
+    address: str
+    peer: str
+    network: str
+    may_send_secrets: bool
+
+
+class Proof(bytes):
+    """The avatar ID that a scheme's checker returns: an account's name, and how it was proved."""
+
+    account: Account
+    key: Key | None
+    session: Session | None
+
+    def __new__(
+        cls, account: Account, key: Key | None = None, session: Session | None = None
+    ) -> Self:
+        proof = super().__new__(cls, account.name.encode("utf-8"))
+        proof.account, proof.key, proof.session = account, key, session
+        return proof
+
+
+@dataclass(frozen=True)
+class Identity:
+    """The result of a login."""
+
+    account: Account
+    scheme: str
+    key: Key | None = None
+    session: Session | None = None
+
+
+class Role(Enum):
+    """On whose behalf a login is made, which decides how the throttle counts it."""
+
+    USER = auto()
+    """The client logs itself in."""
+    CALLER = auto()
+    """An application logs in to ask about its users. What they type cannot lock it out."""
+    RELAYED = auto()
+    """An authenticated caller asks for a user. Its address, shared by all, is not counted."""
+
+
+@implementer(IUsernamePassword)
+@dataclass(frozen=True)
+class Password:
+    """A name and a secret, sent as they are."""
+
+    name: str
+    secret: str = field(repr=False)
+    cleartext = True
+
+    @property
+    def username(self) -> bytes:  # type: ignore[override]
+        return self.name.encode("utf-8")
+
+    @property
+    def password(self) -> bytes:  # type: ignore[override]
+        return secret_bytes(self.secret)
+
+    def checkPassword(self, password: bytes) -> bool:
+        return compare_digest(self.password, password)
+
+
+@dataclass(frozen=True)
+class Reply:
+    """A whole HTTP response."""
+
+    status: int
+    body: bytes
+    content_type: str = "text/plain; charset=utf-8"
+    headers: Sequence[tuple[str, str]] = ()
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The `[limits]` settings."""
+
+    header_bytes: Positive = 64 * 1024
+    body_bytes: Positive = 1024 * 1024
+    nesting: Annotated[int, Meta(gt=0, le=128)] = 32
+    name_bytes: Positive = 256
+    password_bytes: Positive = 1024
+    chain_certificates: Positive = 10
+    header_seconds: Positive = 10
+    body_seconds: Positive = 60
+    idle_seconds: Positive = 75
+    connections: Positive = 10_000
+    handshakes_per_address: Positive = 256
+    handshakes: Positive = 20_000
+    counters: Positive = 200_000

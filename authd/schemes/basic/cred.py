@@ -1,0 +1,44 @@
+"""The Basic header as credentials."""
+
+import hashlib
+from hmac import compare_digest
+from typing import Any
+
+from twisted.web.server import Request
+from zope.interface import implementer
+
+from authd.interfaces import IHeaderCredentialFactory, ISchemeContext, Key, Password
+from authd.text import decode, secret_bytes
+from authd.web.headers import authorization, basic_pair
+
+
+def key_material(secret: str) -> bytes:
+    """An application password is random and its hash is sealed, so a fast hash is enough."""
+    return hashlib.sha256(secret_bytes(secret)).digest()
+
+
+def is_key(key: Key, secret: str) -> bool:
+    return compare_digest(key.material, key_material(secret))
+
+
+@implementer(IHeaderCredentialFactory)
+class BasicFactory:
+    scheme = b"basic"
+    spelling = "Basic"
+    precedence = 50
+
+    def __init__(self, context: ISchemeContext) -> None:
+        self._context = context
+
+    async def find(self, request: Request) -> bytes | None:
+        return authorization(request, self.scheme)
+
+    def getChallenge(self, request: Any) -> dict[str, str]:
+        # Asking for a password that would be refused only gets it sent in the clear.
+        if not self._context.client(request).may_send_secrets:
+            return {}
+        return {"realm": self._context.realm}
+
+    def decode(self, response: bytes, request: Any) -> Password:
+        name, password = basic_pair(response)
+        return Password(decode(name), decode(password))

@@ -1,0 +1,28 @@
+from dataclasses import dataclass
+
+from twisted.plugin import IPlugin
+from zope.interface import implementer
+
+from authd.interfaces import ISchemeContext, ISchemePlugin, Scheme
+from authd.login.checker import KeyOrPasswordChecker
+from authd.login.keys import SecretKeys
+from authd.schemes.basic.cred import BasicFactory, is_key, key_material
+
+
+@dataclass(frozen=True)
+class Settings:
+    pass
+
+
+@implementer(IPlugin, ISchemePlugin)
+class BasicPlugin:
+    name = "basic"
+    description = "HTTP Basic, with the password or an application password"
+    settings = Settings
+    key_format = SecretKeys(key_material, password_may_serve=False)
+
+    def build(self, settings: Settings, context: ISchemeContext) -> Scheme:
+        return Scheme(
+            checkers=[KeyOrPasswordChecker(context, self.name, is_key)],
+            credential_factory=BasicFactory(context),
+        )

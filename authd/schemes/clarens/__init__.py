@@ -1,0 +1,1 @@
+"""Clarens: X.509 logins over XML-RPC."""

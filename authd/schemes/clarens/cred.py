@@ -1,0 +1,232 @@
+"""The session pair, and the TLS client certificate.
+
+Anyone who has a public certificate can call system.auth, so that only starts a handshake. It
+becomes a session when its password is first shown, which takes the private key.
+"""
+
+import secrets
+from dataclasses import dataclass, field
+from hmac import compare_digest
+from typing import Any
+
+import msgspec
+from cryptography.hazmat.primitives.asymmetric import rsa
+from twisted.mail.interfaces import IChallengeResponse
+from twisted.web.server import Request
+from zope.interface import implementer
+
+from authd.errors import Blame, Malformed, Refused, TooLarge
+from authd.interfaces import (
+    Account,
+    Client,
+    Entry,
+    IHeaderCredentialFactory,
+    ILoginCredentials,
+    ISchemeContext,
+    Name,
+    Proof,
+    Session,
+)
+from authd.login.checker import SchemeChecker
+from authd.pki.files import to_der
+from authd.pki.profile import BadCertificate, Use
+from authd.pki.tls import peer_certificates
+from authd.schemes.clarens import wire
+from authd.schemes.clarens.holders import Holders, Verified
+from authd.web.headers import authorization, basic_pair
+
+_PENDING_SECONDS = 300
+
+
+class IHandshake(ILoginCredentials):
+    pass
+
+
+class ITLSCertificate(ILoginCredentials):
+    pass
+
+
+@implementer(IHandshake, IChallengeResponse)
+@dataclass
+class Handshake:
+    """The challenge is a secret, encrypted to the client's key; the response, a hash of it."""
+
+    nonce: bytes
+    client: Client
+    key: rsa.RSAPublicKey | None = None
+    password: bytes = field(default=b"", repr=False)
+    name = None
+    cleartext = False
+
+    @property
+    def handle(self) -> Name:
+        return (wire.trim(self.nonce), self.client.address)
+
+    def getChallenge(self) -> bytes:
+        """Afterwards `password` is the response to expect."""
+        if self.key is None:
+            raise TypeError("a challenge needs the client's key")
+        secret = secrets.token_bytes(32)
+        self.password = wire.password_for(secret)
+        return wire.encrypt_secret(self.key, secret)
+
+    def setResponse(self, response: bytes) -> None:
+        self.password = wire.trim(response)
+
+    def moreChallenges(self) -> bool:
+        return False
+
+
+@implementer(ITLSCertificate)
+@dataclass(frozen=True)
+class TLSCertificate:
+    der: tuple[bytes, ...]
+    name = None
+    cleartext = False
+
+
+@dataclass(frozen=True)
+class State:
+    password: bytes = field(repr=False)
+    der: tuple[bytes, ...]
+    use: Use
+
+
+class Pairs:
+    """The handshakes and sessions, each under its nonce and its client's address."""
+
+    def __init__(self, context: ISchemeContext, idle: int) -> None:
+        self._context = context
+        self._idle = idle
+
+    async def find(self, handle: Name) -> Session | Entry | None:
+        sessions = self._context.sessions
+        # A handshake goes only once its session is there, so after a miss, look there again.
+        return (
+            await sessions.find(handle)
+            or await self._context.ledger.get(handle)
+            or await sessions.find(handle)
+        )
+
+    async def hold(self, handshake: Handshake, verified: Verified, use: Use) -> None:
+        value = msgspec.msgpack.encode(State(handshake.password, verified.der, use))
+        until = self._context.clock.seconds() + _PENDING_SECONDS
+        if await self._context.sessions.find(
+            handshake.handle
+        ) or not await self._context.ledger.hold(handshake.handle, value, until, handshake.client):
+            problem = "that nonce is in use: make a new one"
+            raise Refused("nonce-in-use", problem, blame=Blame.NOBODY, public=problem)
+
+    async def establish(
+        self, handshake: Handshake, account: Account, verified: Verified, use: Use
+    ) -> Session:
+        session = await self._context.sessions.start(
+            handshake.handle,
+            account,
+            None,
+            handshake.client,
+            lifetime=verified.expires - self._context.clock.seconds(),
+            idle=self._idle,
+            bound=True,
+            state=msgspec.msgpack.encode(State(handshake.password, verified.der, use)),
+        )
+        await self._context.ledger.drop(handshake.handle)
+        return session
+
+
+class HandshakeChecker(SchemeChecker):
+    credentialInterfaces = (IHandshake,)
+
+    def __init__(self, context: ISchemeContext, pairs: Pairs, holders: Holders) -> None:
+        super().__init__(context)
+        self._pairs = pairs
+        self._holders = holders
+
+    async def check(self, credentials: Handshake) -> Proof:
+        found = await self._pairs.find(credentials.handle)
+        if found is None:
+            detail = "no session has that nonce from this address: call system.auth"
+            raise Refused("no-session", detail, blame=Blame.ADDRESS)
+        stored = found.state if isinstance(found, Session) else found.value
+        state = msgspec.msgpack.decode(stored, type=State)
+        if not compare_digest(credentials.password, state.password):
+            raise Refused("wrong-secret", "that is not the session's password", blame=Blame.ADDRESS)
+        if isinstance(found, Session):
+            await self._check_again(found, state)
+            return Proof(found.account, None, found)
+        verified = await self._holders.verify(state.der, state.use)
+        account = await self._holders.account(verified)
+        return Proof(
+            account, None, await self._pairs.establish(credentials, account, verified, state.use)
+        )
+
+    async def _check_again(self, session: Session, state: State) -> None:
+        try:
+            verified = await self._holders.verify(state.der, state.use)
+            if (await self._holders.account(verified)).id != session.account.id:
+                raise BadCertificate("unmapped", verified.holder, "it has another account now")
+        except BadCertificate as refusal:
+            refusal.account = session.account.name
+            if refusal.reason != "certificate-crl":  # a late CRL suspends; all else is final
+                await self.context.sessions.end(session)
+            raise
+
+
+class TLSCertificateChecker(SchemeChecker):
+    credentialInterfaces = (ITLSCertificate,)
+
+    def __init__(self, context: ISchemeContext, holders: Holders) -> None:
+        super().__init__(context)
+        self._holders = holders
+
+    async def check(self, credentials: TLSCertificate) -> Proof:
+        verified = await self._holders.verify(credentials.der, Use.SIGN)
+        return Proof(await self._holders.account(verified))
+
+
+@implementer(IHeaderCredentialFactory)
+class PairFactory:
+    """Shares the Basic header with passwords, and is asked first."""
+
+    scheme = b"basic"
+    spelling = "Basic"
+    precedence = 20
+
+    def __init__(self, context: ISchemeContext, pairs: Pairs) -> None:
+        self._context = context
+        self._pairs = pairs
+
+    async def find(self, request: Request) -> bytes | None:
+        header = authorization(request, self.scheme)
+        try:
+            nonce, password = basic_pair(header or b"")
+        except Malformed:
+            return None
+        if not wire.is_nonce(nonce):
+            return None
+        if password == wire.BY_TLS:
+            return header if self._tls_chain(request) else None
+        handle = Handshake(nonce, self._context.client(request)).handle
+        return header if await self._pairs.find(handle) else None
+
+    def getChallenge(self, request: Any) -> dict[str, str]:
+        return {}
+
+    def decode(self, response: bytes, request: Any) -> Handshake | TLSCertificate:
+        nonce, password = basic_pair(response)
+        if password != wire.BY_TLS:
+            handshake = Handshake(nonce, self._context.client(request))
+            handshake.setResponse(password)
+            return handshake
+        if chain := self._tls_chain(request):
+            return TLSCertificate(chain)
+        raise Malformed("the password BROWSER needs a client certificate, over TLS to authd itself")
+
+    def _tls_chain(self, request: Request) -> tuple[bytes, ...]:
+        client = self._context.client(request)
+        if client.address != client.peer:  # the certificate would be the proxy's own
+            return ()
+        chain = peer_certificates(request.transport)
+        if len(chain) > (limit := self._context.limits.chain_certificates):
+            raise TooLarge(f"there are more certificates than limits.chain_certificates ({limit})")
+        return tuple(map(to_der, chain))

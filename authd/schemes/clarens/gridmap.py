@@ -1,0 +1,40 @@
+"""A grid-mapfile: lines of `"DN" account1,account2`."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from authd.errors import Malformed
+from authd.pki.names import DistinguishedName
+from authd.text import decode, unmarked
+
+_LINE = re.compile(
+    r'\s*(?:"((?:\\.|[^"\\])*)"\s*|((?:\\.|[^\s"\\])+)\s+)([^\s,#"][^,#"]*)([,#].*)?'
+)
+
+
+@dataclass(frozen=True)
+class GridMap:
+    accounts: dict[DistinguishedName, str]
+    problems: list[str]
+
+
+def read_gridmap(path: Path) -> GridMap:
+    """The first matching line and its first account win. A bad line maps nobody."""
+    gridmap = GridMap({}, [])
+    for number, line in enumerate(_lines(path.read_bytes()), 1):
+        if not line.strip() or line.lstrip().startswith("#"):
+            continue
+        try:
+            if (found := _LINE.fullmatch(line)) is None:
+                raise Malformed('expected a name in quotes, then an account: "/O=x/CN=y" bob')
+            name = DistinguishedName.parse(found[1] or found[2] or "")
+            gridmap.accounts.setdefault(name, found[3].strip())
+        except Malformed as error:
+            gridmap.problems.append(f"{path}, line {number}: {error}")
+    return gridmap
+
+
+def _lines(data: bytes) -> list[str]:
+    """Decoded one by one: these files are joined from many sources, not all of them UTF-8."""
+    return [decode(line) for line in unmarked(data).splitlines()]

@@ -1,0 +1,63 @@
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from cryptography.hazmat.primitives.asymmetric import rsa
+from twisted.plugin import IPlugin
+from zope.interface import implementer
+
+from authd.errors import Misconfigured
+from authd.interfaces import ISchemeContext, ISchemePlugin, Scheme
+from authd.pki.files import read_identity, read_passphrase
+from authd.pki.trust import Policy
+from authd.records import Paths, Positive
+from authd.schemes.clarens import cred
+from authd.schemes.clarens.holders import SCHEME, Holders
+from authd.schemes.clarens.responder import Clarens
+
+
+@dataclass(frozen=True)
+class Settings:
+    paths: Paths = ("/clarens/", "/xmlrpc/clarens_server.py")
+    certificate: Path = Path("clarens.crt")
+    key: Path = Path("clarens.key")
+    key_passphrase_file: Path | None = None
+    ca_directory: Path = Path("trusted")
+    require_crl: bool = False
+    allow_limited_proxies: bool = False
+    grid_mapfile: Path | None = None
+    unmapped: Literal["refuse", "dn"] = "refuse"
+    session_idle: Positive = 12 * 3600
+
+
+@implementer(IPlugin, ISchemePlugin)
+class ClarensPlugin:
+    name = SCHEME
+    description = "Clarens: X.509 certificates and grid proxies, over XML-RPC"
+    settings = Settings
+    key_format = None
+
+    def build(self, settings: Settings, context: ISchemeContext) -> Scheme:
+        passphrase = read_passphrase(settings.key_passphrase_file)
+        chain, key = read_identity(settings.certificate, settings.key, passphrase)
+        if not isinstance(key, rsa.RSAPrivateKey) or key.key_size < 2048:
+            raise Misconfigured(f"{settings.key} must be an RSA key of 2048 bits or more")
+        holders = Holders(
+            context,
+            settings.ca_directory,
+            Policy(settings.require_crl, settings.allow_limited_proxies),
+            settings.grid_mapfile,
+            adopt_unmapped=settings.unmapped == "dn",
+        )
+        pairs = cred.Pairs(context, settings.session_idle)
+        return Scheme(
+            checkers=[
+                cred.HandshakeChecker(context, pairs, holders),
+                cred.TLSCertificateChecker(context, holders),
+            ],
+            routes=dict.fromkeys(settings.paths, Clarens(context, pairs, holders, chain, key)),
+            credential_factory=cred.PairFactory(context, pairs),
+            wants_client_certificate=True,
+            certificates=[chain[0]],
+            warnings=holders.problems,
+        )

@@ -1,0 +1,126 @@
+"""Clarens's XML-RPC methods. Errors are HTTP 200 with a fault, since clients ignore the status."""
+
+import base64
+import secrets
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
+
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric import rsa
+from twisted.web.server import Request
+from zope.interface import implementer
+
+from authd.errors import AuthdError, Malformed, Refused, Throttled
+from authd.interfaces import Identity, IResponder, ISchemeContext, Reply
+from authd.pki.files import holds_private_key, leaf_first, parse_certificates, to_der, to_pem
+from authd.pki.names import describe
+from authd.pki.profile import Use
+from authd.schemes.clarens import cred, wire
+from authd.schemes.clarens.holders import Holders
+from authd.text import printable
+from authd.web import xmlrpc
+from authd.web.bodies import parse_body
+from authd.web.headers import NoCredentials, authorization, basic_pair
+from authd.web.replies import public_text
+
+
+@implementer(IResponder)
+class Clarens:
+    def __init__(
+        self,
+        context: ISchemeContext,
+        pairs: cred.Pairs,
+        holders: Holders,
+        chain: Sequence[x509.Certificate],
+        key: rsa.RSAPrivateKey,
+    ) -> None:
+        self._context = context
+        self._pairs = pairs
+        self._holders = holders
+        self._factory = cred.PairFactory(context, pairs)
+        self._certificate = to_pem(chain)
+        self._key = key
+        self._methods: Mapping[str, Callable[[Request, xmlrpc.Call], Awaitable[object]]] = {
+            "echo.echo": self._echo,
+            "system.auth": self._auth,
+            "system.auth2": self._auth2,
+            "system.listMethods": self._list_methods,
+            "system.logout": self._logout,
+        }
+
+    async def respond(self, request: Request) -> Reply:
+        parse = partial(xmlrpc.parse_call, nesting=self._context.limits.nesting)
+        call = await parse_body(self._context, request, parse)
+        if call.method not in self._methods:
+            unknown = xmlrpc.Fault(404, f"there is no method {printable(call.method, 80)}")
+            return xmlrpc.fault_reply(unknown)
+        return xmlrpc.result_reply(await self._methods[call.method](request, call))
+
+    def explain(self, request: Request, error: AuthdError) -> Reply:
+        codes = ((Throttled, 429), (Refused, 401), (Malformed, 400), (AuthdError, 503))
+        code = next(code for kind, code in codes if isinstance(error, kind))
+        return xmlrpc.fault_reply(xmlrpc.Fault(code, public_text(error)))
+
+    async def _auth(self, request: Request, call: xmlrpc.Call) -> list[str]:
+        nonce, file = basic_pair(_basic(request))
+        wire.require_nonce(nonce)
+
+        async def begin() -> list[str]:
+            limit = self._context.limits.chain_certificates
+            given = leaf_first(parse_certificates(file, limit))
+            if holds_private_key(file):
+                detail = f"{describe(given[0])} came with its private key, which was dropped"
+                self._context.warn(request, "private-key-sent", f"{detail}: mend the client")
+            verified = await self._holders.verify(tuple(map(to_der, given)), Use.DECRYPT)
+            await self._holders.screen(verified)
+            client_key = verified.leaf.public_key()
+            handshake = cred.Handshake(nonce, self._context.client(request), client_key)  # type: ignore[arg-type]
+            challenge = await self._context.in_thread(handshake.getChallenge)
+            await self._pairs.hold(handshake, verified, Use.DECRYPT)
+            signature = await self._context.in_thread(wire.sign_nonce, self._key, nonce)
+            return [self._certificate, _base64(challenge), _base64(signature)]
+
+        return await self._context.screen(request, begin)
+
+    async def _auth2(self, request: Request, call: xmlrpc.Call) -> list[str]:
+        nonce = wire.require_nonce(basic_pair(_basic(request))[0])
+        credentials = self._factory.decode(_basic(request), request)
+        if not isinstance(credentials, cred.TLSCertificate):
+            raise Malformed("system.auth2 takes the password BROWSER")
+        identity = await self._context.login(request, credentials)
+        verified = await self._holders.verify(credentials.der, Use.SIGN)
+        handshake = cred.Handshake(nonce, self._context.client(request))
+        handshake.setResponse(wire.password_for(secrets.token_bytes(32)))
+        await self._pairs.hold(handshake, verified, Use.SIGN)
+        await self._pairs.establish(handshake, identity.account, verified, Use.SIGN)
+        return [self._certificate, to_pem([verified.leaf]), handshake.password.decode()]
+
+    async def _logout(self, request: Request, call: xmlrpc.Call) -> int:
+        credentials = self._factory.decode(_basic(request), request)
+        if isinstance(credentials, cred.Handshake) and await self._pairs.find(credentials.handle):
+            session = (await self._context.login(request, credentials)).session
+            if session is not None:
+                await self._context.sessions.end(session)
+        return 0  # also when there is nothing left to end
+
+    async def _echo(self, request: Request, call: xmlrpc.Call) -> object:
+        await self._log_in(request)
+        return call.params[0] if len(call.params) == 1 else call.params
+
+    async def _list_methods(self, request: Request, call: xmlrpc.Call) -> list[str]:
+        return list(self._methods)
+
+    async def _log_in(self, request: Request) -> Identity:
+        return await self._context.login(request, self._factory.decode(_basic(request), request))
+
+
+def _basic(request: Request) -> bytes:
+    header = authorization(request, b"basic")
+    if header is None:
+        raise NoCredentials
+    return header
+
+
+def _base64(data: bytes) -> str:
+
+    return base64.b64encode(data).decode()

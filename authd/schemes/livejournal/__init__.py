@@ -1,0 +1,1 @@
+"""The LiveJournal client protocol, flat and XML-RPC."""

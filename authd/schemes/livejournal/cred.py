@@ -1,0 +1,151 @@
+"""The credentials of each `auth_method`, and their checkers."""
+
+import re
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from twisted.mail.interfaces import IChallengeResponse
+from twisted.web.server import Request
+from zope.interface import implementer
+
+from authd.errors import Blame, Refused
+from authd.interfaces import IHeaderCredentialFactory, ILoginCredentials, ISchemeContext, Proof
+from authd.login.checker import SchemeChecker, prove_by_key
+from authd.schemes.livejournal import wire
+from authd.text import fold_name, same
+
+SCHEME = "livejournal"
+CHALLENGE_SECONDS = 60
+
+_CHALLENGE = re.compile(r"(c0:(\d{1,12}):[0-9a-f]{24}):([0-9a-f]{40})", re.ASCII)
+
+
+class IHashedPassword(ILoginCredentials):
+    pass
+
+
+class IChallenge(ILoginCredentials):
+    pass
+
+
+class ICookies(ILoginCredentials):
+    pass
+
+
+@implementer(IHashedPassword)
+@dataclass(frozen=True)
+class HashedPassword:
+    name: str
+    hpassword: str = field(repr=False)
+    cleartext = True  # the hash serves as well as the secret
+
+
+@implementer(IChallenge, IChallengeResponse)
+@dataclass
+class Challenge:
+    """Signed, so issuing one stores nothing, and any process can rebuild it from its text."""
+
+    text: str
+    name: str = ""
+    response: str = field(default="", repr=False)
+    cleartext = False
+
+    @classmethod
+    def issue(cls, context: ISchemeContext, now: int) -> Self:
+        body = f"c0:{now}:{secrets.token_hex(12)}"
+        return cls(f"{body}:{context.sign(body).hex()}")
+
+    def getChallenge(self) -> bytes:
+        return self.text.encode()
+
+    def setResponse(self, response: bytes) -> None:
+        self.response = response.decode()
+
+    def moreChallenges(self) -> bool:
+        return False
+
+
+@implementer(ICookies)
+@dataclass(frozen=True)
+class Cookies:
+    name: str | None
+    values: Sequence[str] = field(repr=False)
+    cleartext = False
+
+
+class HashedPasswordChecker(SchemeChecker):
+    credentialInterfaces = (IHashedPassword,)
+
+    async def check(self, credentials: HashedPassword) -> Proof:
+        name, given = credentials.name, credentials.hpassword
+        account = await self.context.accounts.named(name)
+        return prove_by_key(account, name, SCHEME, lambda key: wire.is_hpassword(key, given))
+
+
+class ChallengeChecker(SchemeChecker):
+    credentialInterfaces = (IChallenge,)
+
+    async def check(self, credentials: Challenge) -> Proof:
+        name, text, given = credentials.name, credentials.text, credentials.response
+        found = _CHALLENGE.fullmatch(text)
+        if found is None or not same(found[3], self.context.sign(found[1]).hex()):
+            raise Refused(
+                "bad-challenge", "authd did not issue that challenge", blame=Blame.ADDRESS
+            )
+        issued = int(found[2])
+        late = self.context.clock.seconds() - issued - CHALLENGE_SECONDS
+        if late >= 0:
+            detail = f"the challenge expired {late:.0f} s ago"
+            raise Refused("challenge-expired", detail, blame=Blame.NOBODY)
+        # Spent before the response is looked at: a challenge serves one attempt, right or wrong.
+        await self.context.ledger.spend((text,), since=issued, until=issued + CHALLENGE_SECONDS)
+        account = await self.context.accounts.named(name)
+        return prove_by_key(account, name, SCHEME, lambda key: wire.is_response(key, text, given))
+
+
+class CookieChecker(SchemeChecker):
+    credentialInterfaces = (ICookies,)
+
+    async def check(self, credentials: Cookies) -> Proof:
+        name = credentials.name
+        for cookie in filter(None, map(wire.Cookie.parse, credentials.values)):
+            session = await self.context.sessions.find((cookie.secret,))
+            if (
+                session is not None
+                and (session.account.id, session.id) == (cookie.account, cookie.session)
+                and (name is None or fold_name(name) == fold_name(session.account.name))
+            ):
+                return Proof(session.account, session.key, session)
+        # A cookie cannot be guessed, and a stale one must not lock its owner out.
+        detail = f"no ljsession cookie is a live session{f' of {name}' if name else ''}"
+        raise Refused("no-session", detail, blame=Blame.ADDRESS)
+
+
+def session_cookies(request: Request) -> list[str]:
+    return wire.cookie_values(request.requestHeaders.getRawHeaders(b"Cookie", []))
+
+
+def asks_for_cookie(request: Request) -> bool:
+    """A page on another site can make a browser send the cookie, but not this header."""
+    return (request.getHeader(b"X-LJ-Auth") or b"").lower() == b"cookie"
+
+
+@implementer(IHeaderCredentialFactory)
+class CookieFactory:
+    scheme = b"livejournal"
+    spelling = "LiveJournal"
+    precedence = 80  # a stale cookie must not hide credentials that were sent on purpose
+
+    async def find(self, request: Request) -> bytes | None:
+        # Backup tools fetch /export_comments.bml with the cookie alone.
+        if asks_for_cookie(request) or request.method in (b"GET", b"HEAD"):
+            return ";".join(session_cookies(request)).encode() or None
+        return None
+
+    def getChallenge(self, request: Any) -> dict[str, str]:
+        return {}
+
+    def decode(self, response: bytes, request: Any) -> Cookies:
+        return Cookies(None, response.decode().split(";"))

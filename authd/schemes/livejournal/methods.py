@@ -1,0 +1,160 @@
+"""The methods, the same on both transports. Arguments and results have XML-RPC's shape."""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from twisted.web.server import Request
+
+from authd.errors import AuthdError, Blame, InternalError, Malformed, Refused, Throttled
+from authd.interfaces import Identity, ILoginCredentials, ISchemeContext, Password
+from authd.login.keys import random_secret
+from authd.schemes.livejournal import cred, wire
+from authd.text import printable
+
+Result = dict[str, object]
+
+_DAY = 24 * 3600
+# Clients crash on a missing field, and are content with an empty one.
+_EXTRAS: Mapping[str, Result] = {
+    "getpickws": {"pickws": []},
+    "getpickwurls": {"pickwurls": [], "defaultpicurl": ""},
+    "getmenus": {"menus": []},
+    "getcaps": {"caps": 0},
+}
+
+
+class CallError(Malformed):
+    """An error that has its own number in the protocol."""
+
+    def __init__(self, code: int, detail: str = "") -> None:
+        super().__init__(wire.error_text(code, detail))
+        self.code = code
+
+
+@dataclass(frozen=True)
+class Call:
+    """`fields` are the scalar arguments, as text. `expire` is the one list that any method takes."""
+
+    request: Request
+    name: str
+    fields: Mapping[str, str]
+    expire: Sequence[str]
+
+    def flag(self, name: str) -> bool:
+        return self.fields.get(name, "").strip() not in ("", "0")
+
+
+def code_and_text(error: AuthdError) -> tuple[int, str]:
+    code, detail = 502, ""
+    match error:
+        case CallError():
+            return error.code, str(error)
+        case Malformed():
+            code, detail = 203, str(error)
+        case Throttled():
+            code = 402
+        case Refused(reason="cleartext"):
+            code, detail = 101, error.public
+        case Refused():
+            code = {"challenge-expired": 105, "disabled": 308}.get(error.reason, 101)
+        case InternalError():
+            code = 500
+    return code, wire.error_text(code, detail)
+
+
+class Methods:
+    def __init__(self, context: ISchemeContext) -> None:
+        self._context = context
+        self._methods: Mapping[str, Callable[[Call, Identity], Awaitable[Result]]] = {
+            "login": self._login,
+            "sessiongenerate": self._sessiongenerate,
+            "sessionexpire": self._sessionexpire,
+        }
+
+    def __contains__(self, method: str) -> bool:
+        return method in self._methods
+
+    def getchallenge(self) -> Result:
+        now = int(self._context.clock.seconds())
+        return {
+            "auth_scheme": "c0",
+            "challenge": cred.Challenge.issue(self._context, now).getChallenge().decode(),
+            "server_time": now,
+            "expire_time": now + cred.CHALLENGE_SECONDS,
+        }
+
+    async def call(self, method: str, call: Call) -> Result:
+        return await self._methods[method](call, await self.authenticate(call))
+
+    async def authenticate(self, call: Call) -> Identity:
+        name = await self._spelling(call.name)
+        return await self._context.login(call.request, _credentials(name, call))
+
+    async def _spelling(self, name: str) -> str:
+        """LiveJournal takes `-` in a name for `_`."""
+        limit = self._context.limits.name_bytes
+        if len(name.encode()) > limit:
+            raise CallError(100, f"longer than limits.name_bytes ({limit})")
+        if not name.strip() or any(c < " " for c in name.strip()):
+            raise CallError(100)
+        if "-" in name and await self._context.accounts.named(name) is None:
+            return name.replace("-", "_")
+        return name
+
+    async def _login(self, call: Call, identity: Identity) -> Result:
+        account = identity.account
+        result: Result = {
+            "fullname": account.full_name or account.name,
+            "username": account.name,
+            "userid": account.id,
+            "usejournals": [],
+            "friendgroups": [],
+        }
+        if "getmoods" in call.fields:  # not a flag but the last mood ID known, so 0 counts
+            result["moods"] = []
+        for flag, extra in _EXTRAS.items():
+            if call.flag(flag):
+                result |= extra
+        return result
+
+    async def _sessiongenerate(self, call: Call, identity: Identity) -> Result:
+        secret = random_secret()
+        # A cookie that is bound to an address cannot be traded for one that is not.
+        inherited = identity.session is not None and identity.session.bound
+        session = await self._context.sessions.start(
+            (secret,),
+            identity.account,
+            identity.key,
+            self._context.client(call.request),
+            lifetime=30 * _DAY if call.fields.get("expiration") == "long" else _DAY,
+            bound=inherited or call.flag("ipfixed") or call.flag("bindtoip"),
+        )
+        return {"ljsession": wire.Cookie(identity.account.id, session.id, secret).text}
+
+    async def _sessionexpire(self, call: Call, identity: Identity) -> Result:
+        # PyPI's lj passes the whole cookie as the ID.
+        ids = {str(c.session) if (c := wire.Cookie.parse(i)) else i.strip() for i in call.expire}
+        for session in await self._context.sessions.of(identity.account):
+            if call.flag("expireall") or str(session.id) in ids:
+                await self._context.sessions.end(session)
+        return {}
+
+
+def _credentials(name: str, call: Call) -> ILoginCredentials | Password:
+    fields = call.fields
+    match fields.get("auth_method") or "clear":
+        case "clear" if fields.get("hpassword") and not fields.get("password"):
+            return cred.HashedPassword(name, fields["hpassword"])
+        case "clear":
+            return Password(name, fields.get("password", ""))
+        case "challenge":
+            challenge = cred.Challenge(fields.get("auth_challenge", ""), name)
+            challenge.setResponse(fields.get("auth_response", "").encode())
+            return challenge
+        case "cookie" if cred.asks_for_cookie(call.request):
+            return cred.Cookies(name, cred.session_cookies(call.request))
+        case "cookie":
+            problem = "auth_method=cookie needs the header X-LJ-Auth: cookie"
+        case other:
+            problem = f"auth_method {printable(other, 40)} is unknown"
+    raise Refused("bad-auth-method", problem, blame=Blame.NOBODY, account=name)

@@ -1,0 +1,46 @@
+from dataclasses import dataclass
+
+from twisted.plugin import IPlugin
+from zope.interface import implementer
+
+from authd.interfaces import IResponder, ISchemeContext, ISchemePlugin, Key, Scheme
+from authd.login.checker import KeyOrPasswordChecker
+from authd.login.keys import SecretKeys
+from authd.records import Paths
+from authd.schemes.livejournal import cred, wire
+from authd.schemes.livejournal.methods import Methods
+from authd.schemes.livejournal.responder import XMLRPC, Flat
+
+
+@dataclass(frozen=True)
+class Settings:
+    paths: Paths = ("/interface/flat", "/cgi-bin/log.cgi", "/interface/xmlrpc")
+
+
+@implementer(IPlugin, ISchemePlugin)
+class LiveJournalPlugin:
+    name = cred.SCHEME
+    description = "LiveJournal's client protocol, flat and XML-RPC"
+    settings = Settings
+    key_format = SecretKeys(wire.key_material, password_may_serve=True)
+
+    def build(self, settings: Settings, context: ISchemeContext) -> Scheme:
+        methods = Methods(context)
+        routes: dict[str, IResponder] = {
+            path: (XMLRPC if wire.is_xmlrpc_path(path) else Flat)(context, methods)
+            for path in settings.paths
+        }
+        return Scheme(
+            checkers=[
+                KeyOrPasswordChecker(context, self.name, _is_key),
+                cred.HashedPasswordChecker(context),
+                cred.ChallengeChecker(context),
+                cred.CookieChecker(context),
+            ],
+            routes=routes,
+            credential_factory=cred.CookieFactory(),
+        )
+
+
+def _is_key(key: Key, secret: str) -> bool:
+    return wire.is_secret(key.material, secret)

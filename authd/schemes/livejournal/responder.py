@@ -1,0 +1,120 @@
+"""The two transports: thin codecs over `Methods`. Errors too are HTTP 200."""
+
+from collections.abc import Mapping
+from functools import partial
+
+from twisted.web.server import Request
+from zope.interface import implementer
+
+from authd.errors import AuthdError, Malformed
+from authd.interfaces import IResponder, ISchemeContext, Reply
+from authd.schemes.livejournal import wire
+from authd.schemes.livejournal.methods import Call, CallError, Methods, Result, code_and_text
+from authd.text import printable
+from authd.web import xmlrpc
+from authd.web.bodies import parse_body
+from authd.web.forms import parse_form
+
+_CREDENTIALS = ("password", "hpassword", "auth_method", "auth_challenge", "auth_response")
+_PREFIX = "LJ.XMLRPC."
+_EXPIRE = "expire_id_"
+# Where a flat reply differs from XML-RPC's. A list becomes its length, and None drops the field.
+_FLAT_NAMES = {
+    "fullname": "name",
+    "friendgroups": "frgrp_maxnum",
+    "pickws": "pickw_count",
+    "pickwurls": "pickwurl_count",
+    "menus": "menu_0_count",
+    **dict.fromkeys(("username", "userid", "usejournals", "moods", "defaultpicurl")),
+}
+
+
+class FlatError(Malformed):
+    """One of the flat transport's own errors, which have no number."""
+
+
+@implementer(IResponder)
+class Flat:
+    def __init__(self, context: ISchemeContext, methods: Methods) -> None:
+        self._context = context
+        self._methods = methods
+
+    async def respond(self, request: Request) -> Reply:
+        parse = partial(parse_form, single=("mode", "user", *_CREDENTIALS))
+        form = await parse_body(self._context, request, parse)
+        try:
+            fields = {"success": "OK", **_flatten(await self._call(request, form))}
+        except AuthdError as error:  # caught here, since the form says how to encode it
+            fields = _failure(self._context.failed(request, error))
+        return Reply(200, wire.dump_flat(fields, form.get("responseenc") == "urlenc"))
+
+    def explain(self, request: Request, error: AuthdError) -> Reply:
+        return Reply(200, wire.dump_flat(_failure(error)))
+
+    async def _call(self, request: Request, form: Mapping[str, str]) -> Result:
+        mode, name = form.get("mode"), form.get("user")
+        if not mode:
+            raise FlatError("No mode specified.")
+        if mode == "getchallenge":
+            return self._methods.getchallenge()
+        if not name:
+            raise FlatError("No username sent.")
+        if mode not in self._methods:
+            raise FlatError(f"Unknown mode ({printable(mode, 80)})")
+        expire = [
+            field.removeprefix(_EXPIRE)
+            for field, value in form.items()
+            if field.startswith(_EXPIRE) and value not in ("", "0")
+        ]
+        return await self._methods.call(mode, Call(request, name, form, expire))
+
+
+def _failure(error: AuthdError) -> Result:
+    text = f"Client error: {error}" if isinstance(error, FlatError) else code_and_text(error)[1]
+    return {"success": "FAIL", "errmsg": text}
+
+
+def _flatten(result: Result) -> Result:
+    return {
+        flat: len(value) if isinstance(value, list) else value
+        for name, value in result.items()
+        if (flat := _FLAT_NAMES.get(name, name))
+    }
+
+
+@implementer(IResponder)
+class XMLRPC:
+    def __init__(self, context: ISchemeContext, methods: Methods) -> None:
+        self._context = context
+        self._methods = methods
+
+    async def respond(self, request: Request) -> Reply:
+        parse = partial(xmlrpc.parse_call, nesting=self._context.limits.nesting)
+        call = await parse_body(self._context, request, parse)
+        method = call.method.removeprefix(_PREFIX) if call.method.startswith(_PREFIX) else ""
+        if method == "getchallenge":
+            return xmlrpc.result_reply(self._methods.getchallenge())
+        if method not in self._methods:
+            raise CallError(201)
+        return xmlrpc.result_reply(await self._methods.call(method, _arguments(request, call)))
+
+    def explain(self, request: Request, error: AuthdError) -> Reply:
+        return xmlrpc.fault_reply(xmlrpc.Fault(*code_and_text(error)))
+
+
+def _arguments(request: Request, call: xmlrpc.Call) -> Call:
+    if len(call.params) > 1:
+        raise CallError(202)
+    struct = call.params[0] if call.params else {}
+    if not isinstance(struct, dict):
+        raise CallError(203, "the argument must be a struct")
+    fields = {k: value.text for k, value in struct.items() if isinstance(value, xmlrpc.Scalar)}
+    for name in ("username", *_CREDENTIALS):
+        if name in struct and name not in fields:
+            raise CallError(203, f"{name} must be a string")
+    if not fields.get("username"):
+        raise CallError(200, "username")
+    expire = struct.get("expire", [])
+    items = expire if isinstance(expire, list) else [expire]
+    ids = [item.text for item in items if isinstance(item, xmlrpc.Scalar)]
+    return Call(request, fields["username"], fields, ids)

@@ -1,0 +1,104 @@
+"""LiveJournal's hashes, cookies, errors and flat format."""
+
+import hashlib
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from hmac import compare_digest
+from typing import Self
+from urllib.parse import quote_plus, unquote
+
+from authd.errors import Malformed
+from authd.text import decode, same, spellings
+
+ERRORS = {
+    100: "Invalid username",
+    101: "Invalid password",
+    105: "Challenge expired",
+    200: "Missing required argument(s)",
+    201: "Unknown method",
+    202: "Too many arguments",
+    203: "Invalid argument(s)",
+    308: "Account is locked and cannot be used.",
+    402: "Your IP address is temporarily banned for exceeding the login failure rate.",
+    500: "Internal server error",
+    502: "Database temporarily unavailable",
+}
+
+_MD5_BYTES = 16
+_COOKIE = re.compile(r"v1:u(\d{1,18}):s(\d{1,18}):a([A-Za-z0-9]{1,64})//1", re.ASCII)
+_COOKIE_NAMES = ("ljsession", "ljmastersession")
+_MOST_COOKIES = 8
+
+
+def error_text(code: int, detail: str = "") -> str:
+    side = "" if code < 200 else "Client error: " if code < 500 else "Server error: "
+    return side + ERRORS[code] + (f": {detail}" if detail else "")
+
+
+def is_xmlrpc_path(path: str) -> bool:
+    return "rpc" in path.rstrip("/").rpartition("/")[2].lower()
+
+
+def key_material(secret: str) -> bytes:
+    """The MD5 of each spelling of the secret: all that the protocol ever needs."""
+    return b"".join(hashlib.md5(spelling).digest() for spelling in spellings(secret))
+
+
+def is_secret(material: bytes, secret: str) -> bool:
+    return compare_digest(material[:_MD5_BYTES], key_material(secret)[:_MD5_BYTES])
+
+
+def is_hpassword(material: bytes, hpassword: str) -> bool:
+    return any(same(hpassword.lower(), hashed) for hashed in _hashes(material))
+
+
+def response(challenge: str, hashed_secret: str) -> str:
+    return hashlib.md5(f"{challenge}{hashed_secret}".encode()).hexdigest()
+
+
+def is_response(material: bytes, challenge: str, given: str) -> bool:
+    """Upper-case hex, inner or outer, is clients' commonest mistake."""
+    inner = [cased for hashed in _hashes(material) for cased in (hashed, hashed.upper())]
+    return any(same(given.lower(), response(challenge, hashed)) for hashed in inner)
+
+
+def _hashes(material: bytes) -> list[str]:
+    return [material[i : i + _MD5_BYTES].hex() for i in range(0, len(material), _MD5_BYTES)]
+
+
+@dataclass(frozen=True)
+class Cookie:
+    account: int
+    session: int
+    secret: str = field(repr=False)
+
+    @classmethod
+    def parse(cls, text: str) -> Self | None:
+        found = _COOKIE.fullmatch(unquote(text.strip('"')))
+        return cls(int(found[1]), int(found[2]), found[3]) if found else None
+
+    @property
+    def text(self) -> str:
+        return f"v1:u{self.account}:s{self.session}:a{self.secret}//1"
+
+
+def cookie_values(headers: Iterable[bytes]) -> list[str]:
+    """Every session cookie's value. A jar can hold a stale one for another path or domain."""
+    pairs = (part.partition("=") for header in headers for part in decode(header).split(";"))
+    values = [value.strip() for name, _, value in pairs if name.strip() in _COOKIE_NAMES]
+    return values[:_MOST_COOKIES]
+
+
+def dump_flat(fields: Mapping[str, object], urlencoded: bool = False) -> bytes:
+    pairs = [(name, re.sub("[\r\n]", "", str(fields[name]))) for name in sorted(fields)]
+    if urlencoded:
+        return "".join(f"{quote_plus(k)}={quote_plus(v)}&" for k, v in pairs).encode()
+    return "".join(f"{name}\n{value}\n" for name, value in pairs).encode()
+
+
+def parse_flat(body: bytes) -> dict[str, str]:
+    lines = decode(body).removesuffix("\n").split("\n")
+    if len(lines) % 2:
+        raise Malformed("the reply is not in LiveJournal's flat format")
+    return dict(zip(lines[::2], lines[1::2], strict=True))

@@ -1,0 +1,1 @@
+"""The Pixelpost API's handshake and signed calls."""

@@ -1,0 +1,46 @@
+"""The fields of an auth.* call.
+
+L is ambiguous: `{"a": "1,b:2"}` signs as `{"a": "1", "b": "2"}` does. So a method takes only the
+fields that it knows, each a plain string, and no value may look as if it held another field.
+"""
+
+import re
+from collections.abc import Sequence
+
+from authd.records import Limits
+from authd.schemes.pixelpost.transports import CallError
+from authd.text import printable
+
+
+def read_fields(
+    request: object, required: Sequence[str], optional: Sequence[str], limits: Limits
+) -> dict[str, str]:
+    if request in (None, "", []):
+        request = {}
+    if not isinstance(request, dict):
+        raise CallError("bad_request", "the request must be an object")
+    for name in required:
+        if request.get(name) is None:
+            raise CallError("bad_request", f"the field {name} is missing")
+    known = (*required, *optional)
+    return (
+        {name: _text(name, value, known, limits) for name, value in request.items()}
+        if known
+        else {}
+    )
+
+
+def _text(name: str, value: object, known: Sequence[str], limits: Limits) -> str:
+    if name not in known:
+        raise CallError("bad_data", f"this method has no field {printable(name, 40)}")
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise CallError("bad_data", f"the field {name} must be a string")
+    text = str(value)
+    if not text.strip():
+        raise CallError("bad_request", f"the field {name} is blank")
+    limit = "password_bytes" if name == "password" else "name_bytes"
+    if len(text.encode()) > (most := getattr(limits, limit)):
+        raise CallError("bad_data", f"the field {name} is longer than limits.{limit} ({most})")
+    if smuggled := re.search(f",({'|'.join(known)}):", text):
+        raise CallError("bad_data", f"the field {name} cannot hold `{smuggled[0]}`")
+    return text

@@ -1,0 +1,72 @@
+import re
+import secrets
+from dataclasses import dataclass
+from typing import Annotated
+
+from msgspec import Meta
+from twisted.plugin import IPlugin
+from zope.interface import implementer
+
+from authd.errors import Rejected
+from authd.interfaces import IKeyFormat, IResponder, ISchemeContext, ISchemePlugin, NewKey, Scheme
+from authd.records import Paths, Positive
+from authd.schemes.pixelpost import cred, wire
+from authd.schemes.pixelpost.chains import Chains
+from authd.schemes.pixelpost.handshakes import Handshakes
+from authd.schemes.pixelpost.responder import Dispatcher, Transport
+
+_DAY = 24 * 3600
+
+
+@dataclass(frozen=True)
+class Settings:
+    paths: Paths = ("/api/",)
+    lifetime: Annotated[int, Meta(ge=10, le=_DAY)] = 300
+    session_idle: Positive = _DAY
+    session_max: Positive = 30 * _DAY
+    sessions_per_key: Positive = 256
+
+
+@implementer(IKeyFormat)
+class KeyPairs:
+    password_may_serve = False
+    has_public_id = True
+    has_grants = True
+
+    def make(self, secret: str | None, public_id: str | None) -> NewKey:
+        public_key = secrets.token_hex(16) if public_id is None else public_id
+        if not re.fullmatch("[0-9A-Fa-f]{8,128}", public_key):
+            raise Rejected("a public key is 8 to 128 hex digits, and usually 32")
+        private_key = secret or secrets.token_hex(16)
+        material = wire.Signer.of(public_key, private_key).secret.encode()
+        return NewKey(material, {"public_key": public_key, "private_key": private_key}, public_key)
+
+
+@implementer(IPlugin, ISchemePlugin)
+class PixelpostPlugin:
+    name = cred.SCHEME
+    description = "The Pixelpost API's tokens and signed calls"
+    settings = Settings
+    key_format = KeyPairs()
+
+    def build(self, settings: Settings, context: ISchemeContext) -> Scheme:
+        async def lifetime() -> int:
+            return settings.lifetime
+
+        chains = Chains(
+            context, settings.session_idle, settings.session_max, settings.sessions_per_key
+        )
+        dispatcher = Dispatcher(context, chains, Handshakes(context, chains, lifetime), {})
+        routes: dict[str, IResponder] = {}
+        for base in settings.paths:
+            for kind, below in (("json", ""), ("xml", ""), ("get", "/*")):
+                path = f"{base.rstrip('/')}/{kind}"
+                routes[path + below] = Transport(context, dispatcher, kind, path)
+        return Scheme(
+            checkers=[
+                cred.HandshakeChecker(context, chains),
+                cred.RefreshChecker(context, chains),
+                cred.SignedCallChecker(context, chains),
+            ],
+            routes=routes,
+        )

@@ -1,0 +1,1 @@
+"""The clazzes.org HTTP authentication API."""

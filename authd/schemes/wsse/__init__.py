@@ -1,0 +1,1 @@
+"""The WSSE UsernameToken of the Atom API."""

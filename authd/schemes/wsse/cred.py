@@ -1,0 +1,86 @@
+"""Checking a UsernameToken, once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from twisted.web.server import Request
+from zope.interface import implementer
+
+from authd.errors import Blame, Malformed, Refused
+from authd.interfaces import IHeaderCredentialFactory, ILoginCredentials, ISchemeContext, Proof
+from authd.login.checker import SchemeChecker, prove_by_key
+from authd.schemes.wsse import wire
+from authd.text import decode, spellings
+from authd.web.headers import single_header
+
+
+class IUsernameToken(ILoginCredentials):
+    pass
+
+
+@implementer(IUsernameToken)
+@dataclass(frozen=True)
+class UsernameToken:
+    token: wire.Token
+    name: str | None
+    cleartext = False
+
+
+@implementer(IHeaderCredentialFactory)
+class WSSEFactory:
+    scheme = b"wsse"
+    spelling = "WSSE"
+    precedence = 10  # before Basic: LWP answers the first challenge, and would send the secret
+
+    def __init__(self, realm: str) -> None:
+        self._realm = realm
+
+    async def find(self, request: Request) -> bytes | None:
+        token = single_header(request, b"X-WSSE")  # most clients send no Authorization at all
+        if token is None and (request.getHeader(b"Authorization") or b"")[:4].lower() == b"wsse":
+            raise Malformed("Authorization says WSSE, but no X-WSSE header arrived")
+        return token
+
+    def getChallenge(self, request: Any) -> dict[str, str]:
+        return {"realm": self._realm, "profile": "UsernameToken"}
+
+    def decode(self, response: bytes, request: Any) -> UsernameToken:
+        token = wire.parse(response)
+        return UsernameToken(token, token.name)
+
+
+class TokenChecker(SchemeChecker):
+    credentialInterfaces = (IUsernameToken,)
+
+    def __init__(self, context: ISchemeContext, max_age: int, max_skew: int) -> None:
+        super().__init__(context)
+        self._max_age = max_age
+        self._max_skew = max_skew
+
+    async def check(self, credentials: UsernameToken) -> Proof:
+        token = credentials.token
+        self._check_time(token)
+        matched: list[bytes] = []
+
+        def matches(material: bytes) -> bool:
+            matched.extend(filter(None, map(token.nonce_for, spellings(decode(material)))))
+            return bool(matched)
+
+        account = await self.context.accounts.named(token.name)
+        proof = prove_by_key(account, token.name, "wsse", matches)
+        # Without the secret, anyone can respell every field of a token, and can even swap in
+        # another user who has the same secret. Only the hash itself stays what it was.
+        await self.context.ledger.spend(
+            ("digest", token.digest),
+            ("nonce", proof.account.id, matched[0]),
+            since=token.time - self._max_skew,
+            until=token.time + self._max_age,
+        )
+        return proof
+
+    def _check_time(self, token: wire.Token) -> None:
+        age = self.context.clock.seconds() - token.time
+        if not -self._max_skew <= age < self._max_age:
+            problem = f"Created is {abs(age):.0f} s in the {'past' if age > 0 else 'future'}"
+            detail = f"{problem}: check the client's clock and time zone"
+            raise Refused("bad-time", detail, blame=Blame.NOBODY, public=problem)

@@ -1,0 +1,32 @@
+from dataclasses import dataclass
+from typing import Annotated
+
+from msgspec import Meta
+from twisted.plugin import IPlugin
+from zope.interface import implementer
+
+from authd.interfaces import ISchemeContext, ISchemePlugin, Scheme
+from authd.login.keys import SecretKeys
+from authd.records import Positive
+from authd.schemes.wsse.cred import TokenChecker, WSSEFactory
+from authd.text import secret_bytes
+
+
+@dataclass(frozen=True)
+class Settings:
+    max_age: Positive = 300
+    max_skew: Annotated[int, Meta(ge=0)] = 60
+
+
+@implementer(IPlugin, ISchemePlugin)
+class WSSEPlugin:
+    name = "wsse"
+    description = "Atom's WSSE UsernameToken, in the X-WSSE header"
+    settings = Settings
+    key_format = SecretKeys(secret_bytes, password_may_serve=True)
+
+    def build(self, settings: Settings, context: ISchemeContext) -> Scheme:
+        return Scheme(
+            checkers=[TokenChecker(context, settings.max_age, settings.max_skew)],
+            credential_factory=WSSEFactory(context.realm),
+        )

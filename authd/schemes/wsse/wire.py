@@ -1,0 +1,104 @@
+"""The X-WSSE header, in every dialect that clients speak.
+
+A digest is base64(hash(nonce + Created + secret)). Dialects differ in whether the nonce is hashed
+as sent or after base64 decoding, in SHA-1 or SHA-256, and in whether the hash is raw or hex.
+"""
+
+import base64
+import binascii
+import hashlib
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from hmac import compare_digest
+
+from authd.errors import Malformed
+from authd.text import decode, lenient_base64, timestamp
+
+_PROFILE = re.compile(rb"(?i)[\s,]*(?:UsernameToken\b)?")
+_ATTRIBUTE = re.compile(rb"""[\s,]*+(\w++)\s*+=\s*+(?:"([^"]*+)"|'([^']*+)'|([^\s,"']*+))""")
+_CREATED = re.compile(rb"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d(:?[0-5]\d)?)?")
+_HASHES = {20: hashlib.sha1, 32: hashlib.sha256}
+_REQUIRED = ("Username", "PasswordDigest", "Nonce", "Created")
+
+
+@dataclass(frozen=True)
+class Token:
+    """`digest` is the raw hash, however it was spelt. `nonces` are the readings of the nonce."""
+
+    name: str
+    digest: bytes = field(repr=False)
+    nonces: tuple[bytes, ...]
+    created: bytes
+    time: float
+
+    def nonce_for(self, secret: bytes) -> bytes | None:
+        """The reading of the nonce under which `secret` gives the digest."""
+        algorithm = _HASHES[len(self.digest)]
+        for nonce in self.nonces:
+            if compare_digest(algorithm(nonce + self.created + secret).digest(), self.digest):
+                return nonce
+        return None
+
+
+def parse(header: bytes) -> Token:
+    attributes = _attributes(header)
+    for required in _REQUIRED:
+        if not attributes.get(required.lower()):
+            raise Malformed(f"X-WSSE has no {required}")
+    nonces = [attributes["nonce"]]
+    with suppress(binascii.Error):  # a hex nonce is base64 too, so there is no telling
+        nonces.append(lenient_base64(nonces[0]))
+    return Token(
+        name=decode(attributes["username"]),
+        digest=_digest(attributes["passworddigest"]),
+        nonces=tuple(filter(None, nonces)),
+        created=attributes["created"],
+        time=_time(attributes["created"]),
+    )
+
+
+def header(name: str, secret: bytes, nonce: str, time: float) -> bytes:
+    """A header in the spec's own dialect."""
+    created = timestamp(time)
+    digest = base64.b64encode(hashlib.sha1(f"{nonce}{created}".encode() + secret).digest())
+    return (
+        f'UsernameToken Username="{name}", PasswordDigest="{digest.decode()}",'
+        f' Nonce="{nonce}", Created="{created}"'
+    ).encode()
+
+
+def _attributes(header: bytes) -> dict[str, bytes]:
+    header = header.rstrip(b", \t")
+    attributes: dict[str, bytes] = {}
+    position = _PROFILE.match(header).end()  # type: ignore[union-attr]
+    while position < len(header):
+        found = _ATTRIBUTE.match(header, position)
+        if found is None:
+            raise Malformed('X-WSSE is not a list of Name="value"')
+        name, value = found[1].decode(), found[2] or found[3] or found[4] or b""
+        if attributes.setdefault(name.lower(), value) != value:
+            raise Malformed(f"X-WSSE gives {name[:40]} twice, with different values")
+        position = found.end()
+    return attributes
+
+
+def _digest(text: bytes) -> bytes:
+    try:
+        digest = lenient_base64(text)
+        if len(digest) not in _HASHES:
+            digest = binascii.unhexlify(digest)
+    except binascii.Error:
+        digest = b""
+    if len(digest) not in _HASHES:
+        raise Malformed("PasswordDigest is not base64 of a raw or hex SHA-1 or SHA-256")
+    return digest
+
+
+def _time(created: bytes) -> float:
+    if _CREATED.fullmatch(created):
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(created.decode())
+            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    raise Malformed("Created is not a time such as 2003-12-15T14:43:07Z")

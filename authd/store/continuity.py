@@ -1,0 +1,98 @@
+"""Noticing that the ledger has forgotten something.
+
+The ledger holds a counter, the witness, which goes up as the ledger is written to. The accounts
+store records the witness's name and a value that it has reached. A ledger that was lost, emptied
+or swapped has no such counter, and one that was restored has it too low. Then a new era begins:
+the ledger is cleared, and one-time values from before that moment are refused.
+"""
+
+import math
+import secrets
+from dataclasses import dataclass, replace
+
+import msgspec
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IReactorTime
+from twisted.logger import Logger
+
+from authd.concurrency import Merged
+from authd.errors import Unavailable
+from authd.store.entries import Entries, Row, Witness
+from authd.store.site import SiteValues
+
+_RECORD = "ledger"
+_PAUSE_SECONDS = 1
+
+
+@dataclass(frozen=True)
+class Era:
+    witness: Witness
+    began: float
+
+
+class Continuity:
+    _log = Logger()
+
+    def __init__(self, entries: Entries, site: SiteValues, clock: IReactorTime) -> None:
+        self._entries = entries
+        self._site = site
+        self._clock = clock
+        self._era: Era | None = None
+        self._checks: Merged[Era] = Merged()
+        self._written = True
+        self._calm_from = 0.0
+
+    async def era(self) -> Era:
+        return self._era or await self.check()
+
+    def written(self) -> None:
+        """Note that a copy of the ledger from before now would lack something.
+
+        The first write after a pause moves the witness at once; the rest wait for the next
+        periodic check, which also reports any failure.
+        """
+        self._written = True
+        if self._clock.seconds() >= self._calm_from:
+            Deferred.fromCoroutine(self.check()).addErrback(
+                lambda failure: failure.trap(Unavailable)
+            )
+        self._calm_from = self._clock.seconds() + _PAUSE_SECONDS
+
+    async def check(self) -> Era:
+        """Compare the two stores, and move the witness on if there were writes."""
+        return await self._checks.run(None, self._check)
+
+    async def _check(self) -> Era:
+        written, self._written = self._written, False
+        try:
+            while True:
+                stored = await self._site.get(_RECORD)
+                era = await self._follow(stored, written)
+                record = msgspec.msgpack.encode(era)
+                if record == stored or await self._site.swap(_RECORD, stored, record):
+                    self._era = era
+                    return era
+        except BaseException:
+            self._written |= written
+            raise
+
+    async def _follow(self, stored: bytes | None, written: bool) -> Era:
+        if stored is None:  # a site that has never served has nothing to refuse
+            return await self._begin(0)
+        era = msgspec.msgpack.decode(stored, type=Era)
+        (seen,) = await self._entries.get([era.witness.name])
+        if seen is None or seen.tally < era.witness.tally:
+            self._log.warn(
+                "The ledger was lost, emptied, swapped or restored. Sessions have ended, and"
+                " one-time values that it might have recorded are refused."
+            )
+            await self._entries.clear()
+            return await self._begin(self._clock.seconds())
+        return replace(era, witness=await self._advance(era.witness.name)) if written else era
+
+    async def _begin(self, moment: float) -> Era:
+        return Era(await self._advance(secrets.token_bytes(16)), moment)
+
+    async def _advance(self, name: bytes) -> Witness:
+        first = Row(name, "witness", None, b"", 0, math.inf)
+        return Witness(name, (await self._entries.count(first, 0, math.inf)).tally)

@@ -1,0 +1,153 @@
+"""The ledger's rows in SQL. Names arrive hashed and values sealed; each method is atomic."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from twisted.internet.interfaces import IReactorTime
+
+from authd.store.sqlite import Connection, Database
+
+_SWEEP_ROWS = 5000  # in one transaction, so that logins get their turn
+
+
+class Row(NamedTuple):
+    name: bytes
+    kind: str
+    owner: bytes | None
+    value: bytes
+    tally: int
+    expires: float
+
+
+class Witness(NamedTuple):
+    """A counter that the ledger must still hold, at least this high, to be believed."""
+
+    name: bytes
+    tally: int
+
+
+_INSERT = "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?)"
+_OR_REPLACE = (
+    " ON CONFLICT (name) DO UPDATE SET kind = excluded.kind, owner = excluded.owner,"
+    " value = excluded.value, tally = excluded.tally, expires = excluded.expires"
+)
+_IF_EXPIRED = " WHERE entries.expires <= ?"
+
+
+class Entries:
+    def __init__(self, database: Database, clock: IReactorTime) -> None:
+        self._database = database
+        self._now = clock.seconds
+
+    async def get(self, names: Sequence[bytes]) -> list[Row | None]:
+        now = self._now()
+        return await self._database.read(lambda db: [_get(db, name, now) for name in names])
+
+    async def scan(self, kind: str, owner: bytes | None = None, at_least: int = 0) -> list[Row]:
+        """The rows of a kind that have an owner, or this owner."""
+        query = "SELECT * FROM entries WHERE kind = ? AND tally >= ? AND expires > ? AND owner "
+        query += "IS NOT NULL" if owner is None else "= ?"
+        args = (kind, at_least, self._now(), *([] if owner is None else [owner]))
+        return await self._database.read(lambda db: [Row(*row) for row in db.execute(query, args)])
+
+    async def put(self, row: Row) -> None:
+        await self._database.write(lambda db: db.execute(_INSERT + _OR_REPLACE, row).rowcount)
+
+    async def add(self, row: Row, per_owner: int) -> bool:
+        """Insert unless the name is taken, and keep only the owner's newest rows."""
+        now = self._now()
+
+        def job(db: Connection) -> bool:
+            if not _add(db, row, now):
+                return False
+            db.execute(
+                "DELETE FROM entries WHERE name IN (SELECT name FROM entries"
+                " WHERE kind = ? AND owner = ? AND name != ?"
+                " ORDER BY expires DESC LIMIT -1 OFFSET ?)",
+                (row.kind, row.owner, row.name, per_owner - 1),
+            )
+            return True
+
+        return await self._database.write(job)
+
+    async def spend(self, names: Sequence[bytes], expires: float, witness: Witness) -> bool:
+        """Mark every name as spent. True if none was, in a ledger that still has its witness."""
+        now = self._now()
+
+        def job(db: Connection) -> bool:
+            seen = _get(db, witness.name, now)
+            if seen is None or seen.tally < witness.tally:
+                return False
+            added = [_add(db, Row(name, "spent", None, b"", 0, expires), now) for name in names]
+            return all(added)
+
+        return await self._database.write(job)
+
+    async def swap(self, name: bytes, old: bytes, new: bytes, expires: float) -> bool:
+        return await self._changes(
+            "UPDATE entries SET value = ?, expires = ? WHERE name = ? AND value = ? AND expires > ?",
+            (new, expires, name, old, self._now()),
+        )
+
+    async def take(self, name: bytes, old: bytes) -> bool:
+        return await self._changes(
+            "DELETE FROM entries WHERE name = ? AND value = ? AND expires > ?",
+            (name, old, self._now()),
+        )
+
+    async def drop(self, name: bytes) -> None:
+        await self._changes("DELETE FROM entries WHERE name = ?", (name,))
+
+    async def count(self, first: Row, limit: int, held_until: float) -> Row:
+        """Add one to a counter that starts as `first`. At `limit` it lasts until `held_until`."""
+        now = self._now()
+
+        def job(db: Connection) -> Row:
+            row = _get(db, first.name, now) or first
+            row = row._replace(tally=row.tally + 1)
+            if row.tally == limit:
+                row = row._replace(expires=held_until)
+            db.execute(_INSERT + _OR_REPLACE, row)
+            return row
+
+        return await self._database.write(job)
+
+    async def sweep(self) -> None:
+        while await self._changes(
+            "DELETE FROM entries WHERE name IN"
+            " (SELECT name FROM entries WHERE expires <= ? LIMIT ?)",
+            (self._now(), _SWEEP_ROWS),
+            at_least=_SWEEP_ROWS,
+        ):
+            pass
+
+    async def trim(self, kind: str, keep: int) -> None:
+        """Cut a kind down to `keep` rows, smallest tally and then oldest first."""
+        total = await self._database.read(
+            lambda db: db.execute(
+                "SELECT count(*) FROM entries WHERE kind = ? AND owner IS NOT NULL", (kind,)
+            ).fetchone()[0]
+        )
+        if total > keep:
+            await self._changes(
+                "DELETE FROM entries WHERE name IN (SELECT name FROM entries"
+                " WHERE kind = ? AND owner IS NOT NULL ORDER BY tally, expires LIMIT ?)",
+                (kind, total - keep),
+            )
+
+    async def clear(self) -> None:
+        await self._changes("DELETE FROM entries", ())
+
+    async def _changes(self, statement: str, args: Sequence[object], at_least: int = 1) -> bool:
+        return await self._database.write(
+            lambda db: db.execute(statement, args).rowcount >= at_least
+        )
+
+
+def _get(db: Connection, name: bytes, now: float) -> Row | None:
+    row = db.execute("SELECT * FROM entries WHERE name = ? AND expires > ?", (name, now)).fetchone()
+    return None if row is None else Row(*row)
+
+
+def _add(db: Connection, row: Row, now: float) -> bool:
+    return db.execute(_INSERT + _OR_REPLACE + _IF_EXPIRED, (*row, now)).rowcount == 1

@@ -1,0 +1,172 @@
+"""The ledger: all that expires, under hashed names and with sealed values.
+
+Spent values and sessions are never evicted. What a stranger can create is capped, and at the cap
+old entries make way for new ones, so filling the ledger locks nobody out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from twisted.internet.interfaces import IReactorTime
+from zope.interface import implementer
+
+from authd.errors import Blame, Refused
+from authd.interfaces import ILedger
+from authd.records import Client, Entry, Limits, Name
+from authd.store.continuity import Continuity
+from authd.store.entries import Entries, Row
+from authd.store.vault import Vault, derive, keyed_hash
+from authd.text import timestamp
+
+_HANDSHAKE = "handshake"
+_COUNTER = "counter"
+
+
+@dataclass(frozen=True)
+class Counter:
+    value: bytes
+    tally: int
+    expires: float
+    place: bytes
+
+
+class Ledger:
+    """Only a daemon passes `continuity`: a command run with the wrong file must reset nothing."""
+
+    def __init__(
+        self,
+        entries: Entries,
+        site_secret: bytes,
+        clock: IReactorTime,
+        limits: Limits,
+        continuity: Continuity | None,
+    ) -> None:
+        self._entries = entries
+        self._name_key = derive(site_secret, "ledger names")
+        self._vault = Vault([derive(site_secret, "ledger values")])
+        self._clock = clock
+        self._limits = limits
+        self._continuity = continuity
+
+    async def spend(self, names: Sequence[Name], since: float, until: float) -> None:
+        if self._continuity is None:
+            raise TypeError("only a daemon's ledger can spend")
+        era = await self._continuity.era()
+        if since < era.began:
+            raise Refused(
+                "ledger-reset",
+                f"this value could have been used before the ledger was lost at"
+                f" {timestamp(era.began)}: fresh ones work again shortly",
+                blame=Blame.NOBODY,
+            )
+        places = [self._place(name) for name in names]
+        fresh = await (await self._writing()).spend(places, until, era.witness)
+        # The first use is forgotten at `until`, which may have passed while this one queued.
+        if not fresh or self._clock.seconds() >= until:
+            raise Refused("replay", "this one-time value was used before", blame=Blame.NOBODY)
+
+    async def get(self, name: Name) -> Entry | None:
+        (row,) = await (await self._reading()).get([self._place(name)])
+        return None if row is None else self._open(row)
+
+    async def scan(self, kind: str, owner: Name | None = None) -> list[Entry]:
+        rows = await (await self._reading()).scan(kind, owner and self._place(owner))
+        return [self._open(row) for row in rows]
+
+    async def put(
+        self, name: Name, value: bytes, until: float, kind: str = "value", owner: Name | None = None
+    ) -> Entry:
+        row = self._row(name, kind, owner, value, until)
+        await (await self._writing()).put(row)
+        return Entry(value, row.name, row.value)
+
+    async def hold(self, name: Name, value: bytes, until: float, network: str) -> bool:
+        row = self._row(name, _HANDSHAKE, (network,), value, until)
+        return await (await self._writing()).add(row, self._limits.handshakes_per_address)
+
+    async def swap(self, entry: Entry, value: bytes, until: float) -> Entry | None:
+        sealed = self._vault.seal(value, ("ledger entry", entry.place))
+        swapped = await (await self._writing()).swap(entry.place, entry.version, sealed, until)
+        return Entry(value, entry.place, sealed) if swapped else None
+
+    async def take(self, entry: Entry) -> bool:
+        return await (await self._writing()).take(entry.place, entry.version)
+
+    async def drop(self, name: Name) -> None:
+        await (await self._writing()).drop(self._place(name))
+
+    async def remove(self, found: Entry | Counter) -> None:
+        await (await self._writing()).drop(found.place)
+
+    async def count(
+        self, name: Name, value: bytes, *, window: float, limit: int, hold: float
+    ) -> tuple[int, float]:
+        """Add one to a counter that lasts `window`, or `hold` from when it reaches `limit`."""
+        now = self._clock.seconds()
+        first = self._row(name, _COUNTER, (_COUNTER,), value, now + window)
+        row = await (await self._writing()).count(first, limit, now + hold)
+        return row.tally, row.expires
+
+    async def tallies(self, names: Sequence[Name]) -> list[tuple[int, float]]:
+        rows = await (await self._reading()).get([self._place(name) for name in names])
+        return [(0, 0) if row is None else (row.tally, row.expires) for row in rows]
+
+    async def counters(self, at_least: int) -> list[Counter]:
+        rows = await (await self._reading()).scan(_COUNTER, at_least=at_least)
+        return [Counter(self._open(row).value, row.tally, row.expires, row.name) for row in rows]
+
+    async def tidy(self) -> None:
+        if self._continuity is not None:
+            await self._continuity.check()
+        await self._entries.sweep()
+        await self._entries.trim(_HANDSHAKE, self._limits.handshakes)
+        await self._entries.trim(_COUNTER, self._limits.counters)
+
+    async def _reading(self) -> Entries:
+        if self._continuity is not None:
+            await self._continuity.era()
+        return self._entries
+
+    async def _writing(self) -> Entries:
+        entries = await self._reading()
+        if self._continuity is not None:
+            self._continuity.written()
+        return entries
+
+    def _place(self, name: Name) -> bytes:
+        return keyed_hash(self._name_key, name)
+
+    def _row(self, name: Name, kind: str, owner: Name | None, value: bytes, until: float) -> Row:
+        place = self._place(name)
+        sealed = self._vault.seal(value, ("ledger entry", place))
+        return Row(place, kind, self._place(owner) if owner else None, sealed, 0, until)
+
+    def _open(self, row: Row) -> Entry:
+        return Entry(self._vault.open(row.value, ("ledger entry", row.name)), row.name, row.value)
+
+
+@implementer(ILedger)
+class SchemeLedger:
+    """One scheme's view of the ledger, in which no name can meet another scheme's."""
+
+    def __init__(self, ledger: Ledger, scheme: str) -> None:
+        self._ledger = ledger
+        self._prefix = ("scheme", scheme)
+
+    async def spend(self, *names: Name, since: float, until: float) -> None:
+        await self._ledger.spend([self._prefix + name for name in names], since, until)
+
+    async def hold(self, name: Name, value: bytes, until: float, client: Client) -> bool:
+        return await self._ledger.hold(self._prefix + name, value, until, client.network)
+
+    async def put(self, name: Name, value: bytes, until: float) -> None:
+        await self._ledger.put(self._prefix + name, value, until)
+
+    async def get(self, name: Name) -> Entry | None:
+        return await self._ledger.get(self._prefix + name)
+
+    async def take(self, entry: Entry) -> bool:
+        return await self._ledger.take(entry)
+
+    async def drop(self, name: Name) -> None:
+        await self._ledger.drop(self._prefix + name)

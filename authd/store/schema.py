@@ -1,0 +1,85 @@
+"""The tables. A schema's version is its number of steps; a released step never changes."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Schema:
+    name: str
+    application_id: int
+    steps: tuple[str, ...]
+
+
+ACCOUNTS = Schema(
+    "accounts",
+    0x61756441,
+    (
+        """
+        CREATE TABLE site (name TEXT PRIMARY KEY, value BLOB NOT NULL);
+        CREATE TABLE accounts (
+            id INTEGER PRIMARY KEY AUTOINCREMENT,
+            name TEXT NOT NULL,
+            folded_name TEXT NOT NULL UNIQUE,
+            full_name TEXT NOT NULL,
+            email TEXT NOT NULL,
+            enabled INTEGER NOT NULL,
+            source TEXT NOT NULL,
+            epoch INTEGER NOT NULL,
+            password_hash TEXT
+        );
+        CREATE TABLE groups (name TEXT PRIMARY KEY);
+        CREATE TABLE members (
+            account INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,
+            group_name TEXT NOT NULL REFERENCES groups ON DELETE CASCADE ON UPDATE CASCADE,
+            PRIMARY KEY (account, group_name)
+        );
+        CREATE INDEX members_by_group ON members (group_name);
+        CREATE TABLE keys (
+            id TEXT PRIMARY KEY,
+            account INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,
+            scheme TEXT NOT NULL,
+            label TEXT NOT NULL,
+            material BLOB NOT NULL,
+            public_id TEXT,
+            follows_password INTEGER NOT NULL,
+            parent TEXT REFERENCES keys ON DELETE CASCADE,
+            created REAL NOT NULL,
+            last_used REAL,
+            UNIQUE (scheme, public_id)
+        );
+        CREATE INDEX keys_by_account ON keys (account);
+        CREATE INDEX keys_by_parent ON keys (parent);
+        CREATE TABLE grants (
+            key TEXT NOT NULL REFERENCES keys ON DELETE CASCADE,
+            group_name TEXT NOT NULL REFERENCES groups ON DELETE CASCADE ON UPDATE CASCADE,
+            PRIMARY KEY (key, group_name)
+        );
+        CREATE INDEX grants_by_group ON grants (group_name);
+        CREATE TABLE certificates (
+            name TEXT PRIMARY KEY,
+            account INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,
+            description TEXT NOT NULL
+        );
+        CREATE INDEX certificates_by_account ON certificates (account)
+        """,
+    ),
+)
+
+LEDGER = Schema(
+    "ledger",
+    0x6175644C,
+    (
+        """
+        CREATE TABLE entries (
+            name BLOB PRIMARY KEY,
+            kind TEXT NOT NULL,
+            owner BLOB,
+            value BLOB NOT NULL,
+            tally INTEGER NOT NULL,
+            expires REAL NOT NULL
+        ) WITHOUT ROWID;
+        CREATE INDEX entries_by_expiry ON entries (expires);
+        CREATE INDEX entries_by_owner ON entries (kind, owner, expires) WHERE owner IS NOT NULL
+        """,
+    ),
+)

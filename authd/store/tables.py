@@ -1,0 +1,245 @@
+"""The accounts' SQL. Each function runs inside its caller's transaction, on a database thread."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from authd.errors import NotFound, Rejected
+from authd.records import Account, Key, Name
+from authd.store.sqlite import Connection
+from authd.store.vault import Vault
+from authd.text import fold_name
+
+
+@dataclass(frozen=True)
+class Binding:
+    """A certificate name that logs in as an account."""
+
+    name: str
+    account: str
+    description: str
+
+
+# Conditions for `select_accounts`, which joins them into its queries: never build one from input.
+EVERYONE = "1 = 1"
+BY_ID = "a.id = ?"
+BY_NAME = "a.folded_name = ?"
+BY_KEY = "a.id = (SELECT account FROM keys WHERE id = ?)"
+BY_PUBLIC_ID = "a.id = (SELECT account FROM keys WHERE scheme = ? AND public_id = ?)"
+BY_CERTIFICATE = "a.id = (SELECT account FROM certificates WHERE name = ?)"
+BY_GROUP = "a.id IN (SELECT account FROM members WHERE group_name = ?)"
+
+_ACCOUNTS = (
+    "SELECT a.id, name, full_name, email, enabled, source, epoch, password_hash"
+    " FROM accounts a WHERE {} ORDER BY folded_name"
+)
+_GROUPS = (
+    "SELECT a.id, group_name FROM accounts a JOIN members ON account = a.id WHERE {}"
+    " ORDER BY group_name"
+)
+_KEYS = (
+    "SELECT a.id, k.id, scheme, label, material, public_id, follows_password, created, last_used"
+    " FROM accounts a JOIN keys k ON account = a.id WHERE {} ORDER BY created, k.id"
+)
+_GRANTS = (
+    "SELECT k.id, group_name FROM accounts a JOIN keys k ON account = a.id"
+    " JOIN grants ON key = k.id WHERE {}"
+)
+
+
+def select_accounts(db: Connection, vault: Vault, condition: str, args: Name) -> list[Account]:
+    # All four queries run even if there is no such account, so that the time does not tell.
+    groups = _grouped(db.execute(_GROUPS.format(condition), args))
+    grants = _grouped(db.execute(_GRANTS.format(condition), args))
+    keys = defaultdict(list)
+    for owner, key_id, scheme, label, sealed, public_id, follows, created, used in db.execute(
+        _KEYS.format(condition), args
+    ):
+        material = vault.open(sealed, _key_row(key_id, owner, scheme))
+        rights = frozenset(grants[key_id])
+        keys[owner].append(
+            Key(key_id, scheme, label, material, public_id, rights, bool(follows), created, used)
+        )
+    return [
+        Account(n, name, full, email, bool(on), *rest, tuple(groups[n]), tuple(keys[n]))  # type: ignore[call-arg]
+        for n, name, full, email, on, *rest in db.execute(_ACCOUNTS.format(condition), args)
+    ]
+
+
+def require_account(db: Connection, account: Account) -> None:
+    if db.execute("SELECT 1 FROM accounts WHERE id = ?", (account.id,)).fetchone() is None:
+        raise NotFound(f"the account {account.name} has been deleted")
+
+
+def insert_account(
+    db: Connection, name: str, full_name: str, email: str, source: str, password_hash: str | None
+) -> int:
+    _require_free(db, name, None)
+    (account_id,) = db.execute(
+        "INSERT INTO accounts"
+        " (name, folded_name, full_name, email, enabled, source, epoch, password_hash)"
+        " VALUES (?, ?, ?, ?, 1, ?, 0, ?) RETURNING id",
+        (name, fold_name(name), full_name, email, source, password_hash),
+    ).fetchone()
+    return int(account_id)
+
+
+def update_account(
+    db: Connection, account_id: int, name: str | None, full_name: str | None, email: str | None
+) -> None:
+    if name is not None:
+        _require_free(db, name, account_id)
+    db.execute(
+        "UPDATE accounts SET name = coalesce(?, name), folded_name = coalesce(?, folded_name),"
+        " full_name = coalesce(?, full_name), email = coalesce(?, email) WHERE id = ?",
+        (name, name and fold_name(name), full_name, email, account_id),
+    )
+
+
+def set_enabled(db: Connection, account_id: int, enabled: bool) -> None:
+    db.execute(
+        "UPDATE accounts SET enabled = ?, epoch = epoch + 1 WHERE id = ? AND enabled != ?",
+        (int(enabled), account_id, int(enabled)),
+    )
+
+
+def set_password(db: Connection, account_id: int, password_hash: str) -> None:
+    db.execute(
+        "UPDATE accounts SET password_hash = ?, epoch = epoch + 1 WHERE id = ?",
+        (password_hash, account_id),
+    )
+
+
+def replace_hash(db: Connection, account: Account, password_hash: str) -> None:
+    """Store another hash of the same password, unless the password has changed meanwhile."""
+    db.execute(
+        "UPDATE accounts SET password_hash = ? WHERE id = ? AND password_hash = ?",
+        (password_hash, account.id, account.password_hash),
+    )
+
+
+def delete_account(db: Connection, account_id: int) -> None:
+    db.execute("DELETE FROM accounts WHERE id = ?", (account_id,))
+
+
+def join_groups(db: Connection, account_id: int, groups: Sequence[str]) -> None:
+    add_groups(db, groups)
+    db.executemany(
+        "INSERT INTO members VALUES (?, ?) ON CONFLICT DO NOTHING",
+        [(account_id, group) for group in groups],
+    )
+
+
+def leave_groups(db: Connection, account_id: int, groups: Sequence[str]) -> None:
+    """A right that an account loses is lost to its keys too."""
+    pairs = [(account_id, group) for group in groups]
+    db.executemany("DELETE FROM members WHERE account = ? AND group_name = ?", pairs)
+    db.executemany(
+        "DELETE FROM grants WHERE key IN (SELECT id FROM keys WHERE account = ?)"
+        " AND group_name = ?",
+        pairs,
+    )
+
+
+def add_groups(db: Connection, groups: Iterable[str]) -> None:
+    db.executemany("INSERT INTO groups VALUES (?) ON CONFLICT DO NOTHING", [(g,) for g in groups])
+
+
+def insert_key(
+    db: Connection, vault: Vault, account_id: int, key: Key, parent: str | None = None
+) -> None:
+    if db.execute(
+        "SELECT 1 FROM keys WHERE scheme = ? AND public_id = ?", (key.scheme, key.public_id)
+    ).fetchone():
+        raise Rejected(f"another {key.scheme} key has the public key {key.public_id}")
+    if parent is not None:
+        require_key(db, parent)
+    sealed = vault.seal(key.material, _key_row(key.id, account_id, key.scheme))
+    identity = (key.id, account_id, key.scheme, key.label)
+    db.execute(
+        "INSERT INTO keys VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, NULL)",
+        (*identity, sealed, key.public_id, int(key.follows_password), parent, key.created),
+    )
+    grant(db, key.id, sorted(key.grants))
+
+
+def require_key(db: Connection, key_id: str) -> None:
+    if db.execute("SELECT 1 FROM keys WHERE id = ?", (key_id,)).fetchone() is None:
+        raise NotFound(f"there is no key {key_id}: see `authd key list`")
+
+
+def grant(db: Connection, key_id: str, groups: Sequence[str]) -> None:
+    add_groups(db, groups)
+    db.executemany(
+        "INSERT INTO grants VALUES (?, ?) ON CONFLICT DO NOTHING", [(key_id, g) for g in groups]
+    )
+
+
+def follow_password(
+    db: Connection, vault: Vault, account_id: int, materials: Mapping[str, bytes]
+) -> None:
+    """Renew the keys made from the password. One whose scheme is gone must not keep the old."""
+    for key_id, scheme in db.execute(
+        "SELECT id, scheme FROM keys WHERE account = ? AND follows_password = 1", (account_id,)
+    ).fetchall():
+        if scheme in materials:
+            sealed = vault.seal(materials[scheme], _key_row(key_id, account_id, scheme))
+            db.execute("UPDATE keys SET material = ? WHERE id = ?", (sealed, key_id))
+        else:
+            delete_key(db, key_id)
+
+
+def delete_key(db: Connection, key_id: str) -> None:
+    require_key(db, key_id)
+    db.execute("DELETE FROM keys WHERE id = ?", (key_id,))
+
+
+def record_use(db: Connection, uses: Mapping[str, float]) -> None:
+    db.executemany("UPDATE keys SET last_used = ? WHERE id = ?", [(t, k) for k, t in uses.items()])
+
+
+def select_bindings(db: Connection) -> list[Binding]:
+    return [
+        Binding(*row)
+        for row in db.execute(
+            "SELECT c.name, a.name, description FROM certificates c"
+            " JOIN accounts a ON a.id = account ORDER BY folded_name, description"
+        )
+    ]
+
+
+def bind(db: Connection, account_id: int, name: str, description: str) -> None:
+    taken = db.execute(
+        "SELECT a.name FROM certificates c JOIN accounts a ON a.id = account"
+        " WHERE c.name = ? AND a.id != ?",
+        (name, account_id),
+    ).fetchone()
+    if taken:
+        raise Rejected(f"{description} is bound to {taken[0]}: run `authd cert unbind` first")
+    db.execute(
+        "INSERT INTO certificates VALUES (?, ?, ?) ON CONFLICT DO NOTHING",
+        (name, account_id, description),
+    )
+
+
+def unbind(db: Connection, names: Iterable[str]) -> None:
+    db.executemany("DELETE FROM certificates WHERE name = ?", [(name,) for name in names])
+
+
+def _require_free(db: Connection, name: str, owner: int | None) -> None:
+    taken = db.execute(
+        "SELECT id, name FROM accounts WHERE folded_name = ?", (fold_name(name),)
+    ).fetchone()
+    if taken and taken[0] != owner:
+        raise Rejected(f"the account {taken[1]} already exists")
+
+
+def _key_row(key_id: str, account_id: int, scheme: str) -> Name:
+    return ("key", key_id, account_id, scheme)
+
+
+def _grouped(pairs: Iterable[tuple[object, str]]) -> defaultdict[object, list[str]]:
+    found = defaultdict(list)
+    for owner, value in pairs:
+        found[owner].append(value)
+    return found

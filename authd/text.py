@@ -1,0 +1,97 @@
+"""Users' text: how bytes become it, how it is compared, and how it stays text."""
+
+import base64
+import codecs
+import hmac
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import UTC, datetime
+from unicodedata import normalize
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BREAKS_A_LIST = re.compile(r"[%,\x00-\x1f\x7f]|^-$")
+
+
+def decode(data: bytes) -> str:
+    """Read UTF-8, or Latin-1 where the bytes are not UTF-8."""
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
+def decode_document(data: bytes) -> str:
+    """Like `decode`, for a whole file or body, which may start with a byte-order mark."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            with suppress(UnicodeDecodeError):
+                return data.decode(encoding)
+    return decode(data.removeprefix(codecs.BOM_UTF8))
+
+
+def unmarked(data: bytes) -> bytes:
+    """As UTF-8 if there is a byte-order mark, else as they are, to be decoded piece by piece."""
+    marked = data.startswith((codecs.BOM_UTF8, *(mark for mark, _ in _MARKS)))
+    return decode_document(data).encode() if marked else data
+
+
+def lenient_base64(text: bytes) -> bytes:
+    """Decode base64 that may be wrapped, or lack its padding. Raises `binascii.Error`."""
+    text = b"".join(text.split()).rstrip(b"=")
+    return base64.b64decode(text + b"=" * (-len(text) % 4), validate=True)
+
+
+def fold_name(name: str) -> str:
+    """The form in which account names are compared, by the store and the throttle alike."""
+    if name.isascii():
+        return name.strip().lower()
+    # Folding can undo a normalisation, and normalising can make new capitals or spaces.
+    return normalize("NFKC", normalize("NFKC", name).casefold()).strip()
+
+
+def secret_bytes(secret: str) -> bytes:
+    """The form in which passwords are hashed and compared."""
+    return normalize("NFC", secret).encode("utf-8")
+
+
+def spellings(secret: str) -> list[bytes]:
+    """Each way in which a client that hashes `secret` for itself may have encoded it."""
+    composed = normalize("NFC", secret)
+    found = [composed.encode("utf-8"), normalize("NFD", secret).encode("utf-8")]
+    with suppress(UnicodeEncodeError):
+        found.append(composed.encode("latin-1"))
+    return list(dict.fromkeys(found))
+
+
+def same(given: object, expected: str) -> bool:
+    """Compare in constant time, and only as strings: JSON's `true` equals no signature."""
+    return isinstance(given, str) and hmac.compare_digest(
+        given.encode("utf-8", "surrogatepass"), expected.encode("utf-8")
+    )
+
+
+def printable(text: str, limit: int | None = None) -> str:
+    """Escape whatever could start a new line or steer a terminal, and cut at `limit`."""
+    if limit is not None and len(text) > limit:
+        text = text[:limit] + "..."
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def comma_list(items: Iterable[str]) -> str:
+    """Join with commas, or give `-` for none. Percent-escapes keep each item one item."""
+    escaped = (_BREAKS_A_LIST.sub(lambda m: f"%{ord(m[0]):02X}", item) for item in items)
+    return ",".join(escaped) or "-"
+
+
+def timestamp(seconds: float) -> str:
+    """A moment as RFC 3339, in UTC."""
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

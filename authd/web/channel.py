@@ -1,0 +1,149 @@
+"""One HTTP connection, held to the limits on size and time.
+
+This module is the only one that touches `HTTPChannel`'s private names: Twisted has no public way
+to see a request's target before its body, or to give a 400 a text.
+"""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from twisted.internet.interfaces import IHalfCloseableProtocol
+from twisted.python.failure import Failure
+from twisted.web import http
+from zope.interface import implementer
+
+from authd.records import Reply
+from authd.web.address import parse_address
+from authd.web.replies import plain, serialise
+
+if TYPE_CHECKING:
+    from authd.web.site import Site
+
+_LINGER_SECONDS = 5
+_LINGER_QUIET_SECONDS = 0.25
+
+
+@implementer(IHalfCloseableProtocol)
+class Channel(http.HTTPChannel):
+    """The site calls `expire` once `deadline` has passed, which costs less than a timer each."""
+
+    site: "Site"
+    transport: Any
+    deadline = math.inf
+    answering = False
+    _awaiting: str | None = None
+    refused = False
+    _hung_up = False
+
+    def connectionMade(self) -> None:
+        super().connectionMade()
+        self.MAX_LENGTH = self.site.limits.header_bytes
+        self.totalHeadersSize = self.site.limits.header_bytes
+        self.tls = self.isSecure()
+        peer = getattr(self.transport.getPeer(), "host", "127.0.0.1")  # a unix socket has none
+        self.direct_client = self.site.clients.direct(parse_address(peer), self.tls)
+        self._await("header_seconds")
+        self.site.opened(self)
+
+    def connectionLost(self, reason: Failure | None = None) -> None:
+        self.site.closed(self)
+        super().connectionLost(reason)
+
+    def readConnectionLost(self) -> None:
+        """`nc` and some old clients shut their side down and then wait for the answer."""
+        self._hung_up = True
+        if not self.answering:
+            self.transport.loseConnection()
+
+    def writeConnectionLost(self) -> None:
+        self.transport.loseConnection()
+
+    def dataReceived(self, data: bytes) -> None:
+        if self.refused:
+            self._heard_at = self.site.now()
+            return
+        if data and self._awaiting == "idle_seconds":
+            self._await("header_seconds")
+        super().dataReceived(data)
+        if self.line_mode and not self._busyReceiving and b"\n" in data and b"\n" in self._buffer:
+            self.refuse(plain(400, "lines must end in CR LF"))
+
+    def lineReceived(self, line: bytes) -> None:
+        if self._receivedHeaderSize + len(line) > self.totalHeadersSize:
+            self.lineLengthExceeded(line)
+        elif not self.refused:
+            super().lineReceived(line)
+
+    def lineLengthExceeded(self, line: bytes) -> None:
+        limit = self.totalHeadersSize
+        self.refuse(plain(431, f"the headers are larger than limits.header_bytes ({limit})"))
+
+    def headerReceived(self, line: bytes) -> bool:
+        try:
+            return bool(super().headerReceived(line))
+        except ValueError:  # a Content-Length of more digits than int() will read
+            self._respondToBadRequestAndDisconnect()
+            return False
+
+    def allHeadersReceived(self) -> None:
+        if not self.refused:
+            self._await("body_seconds")
+            self.requests[-1].headersReceived(self._command, self._path, self._version)
+            super().allHeadersReceived()
+
+    def rawDataReceived(self, data: bytes) -> None:
+        if not self.refused:
+            super().rawDataReceived(data)
+
+    def allContentReceived(self) -> None:
+        if not self.refused:
+            self.answering = True
+            self._await(None)
+            super().allContentReceived()
+
+    def requestDone(self, request: Any) -> None:
+        self.answering = False
+        self._await("idle_seconds")
+        super().requestDone(request)
+        if self._hung_up and not self.answering:
+            self.transport.loseConnection()
+
+    def refuse(self, reply: Reply) -> None:
+        """Answer without waiting for the rest of the request, and close.
+
+        Closing with input unread would reset the connection and take the answer with it, so
+        what the client still sends is dropped until it falls quiet.
+        """
+        if not self.refused:
+            self.refused = True
+            self.transport.write(serialise(reply))
+            self._heard_at = self.site.now()
+            self.deadline = self._heard_at + _LINGER_SECONDS
+            self._linger()
+
+    def expire(self) -> None:
+        if self.refused or self.transport.disconnecting:
+            self.transport.abortConnection()
+        elif self._awaiting == "idle_seconds":
+            self.loseConnection()
+            self.deadline = self.site.now() + _LINGER_SECONDS
+        elif self._awaiting is not None:
+            seconds = getattr(self.site.limits, self._awaiting)
+            self.refuse(plain(408, f"slower than limits.{self._awaiting} ({seconds})"))
+
+    def _linger(self) -> None:
+        if self.site.now() - self._heard_at >= _LINGER_QUIET_SECONDS:
+            self.loseConnection()
+        elif self.site.now() < self.deadline:
+            self.site.reactor.callLater(_LINGER_QUIET_SECONDS, self._linger)
+
+    def _await(self, limit: str | None) -> None:
+        self._awaiting = limit
+        self.deadline = self.site.now() + getattr(self.site.limits, limit) if limit else math.inf
+
+    def _send100Continue(self) -> None:
+        if not self.refused:
+            super()._send100Continue()
+
+    def _respondToBadRequestAndDisconnect(self) -> None:
+        self.refuse(plain(400, "the request is not valid HTTP/1.x, or has over 500 headers"))

@@ -1,0 +1,106 @@
+"""Logging in with credentials that ride in headers."""
+
+import binascii
+from collections.abc import Sequence
+from typing import Any
+
+from twisted.web.server import Request
+
+from authd.errors import AuthdError, Blame, Malformed, Refused, Throttled
+from authd.interfaces import IHeaderCredentialFactory
+from authd.login.path import LoginPath
+from authd.records import Client, Identity, Reply, Role
+from authd.text import lenient_base64
+from authd.web.replies import BodyTooLarge, plain, public_text, retry_after
+
+
+def sender(request: Any) -> Client:
+    client: Client = request.sender
+    return client
+
+
+def single_header(request: Request, name: bytes) -> bytes | None:
+    """A header that must not be given twice with different values."""
+    values = request.requestHeaders.getRawHeaders(name)
+    if values and len(set(values)) > 1:
+        raise Malformed(f"there is more than one {name.decode()} header")
+    return values[0] if values else None
+
+
+def authorization(request: Request, scheme: bytes) -> bytes | None:
+    """What follows `scheme`, given in lower case, in the Authorization header."""
+    given, *rest = (single_header(request, b"Authorization") or b"").split(None, 1) or [b""]
+    return b"".join(rest) if given.lower() == scheme else None
+
+
+def basic_pair(encoded: bytes) -> tuple[bytes, bytes]:
+    try:
+        user, colon, password = lenient_base64(encoded).partition(b":")
+    except binascii.Error:
+        raise Malformed("the Basic credentials are not base64") from None
+    if not colon:
+        raise Malformed("the Basic credentials have no colon between name and password")
+    return user, password
+
+
+class NoCredentials(Refused):
+    """The usual first request of a client, which is no login and leaves no audit line."""
+
+    audited = True
+
+    def __init__(self) -> None:
+        text = "no credentials were sent"
+        super().__init__("no-credentials", text, blame=Blame.NOBODY, public=text)
+
+
+class HeaderLogin:
+    """Takes the place of `HTTPAuthSessionWrapper`, which reads only Authorization."""
+
+    def __init__(self, login: LoginPath) -> None:
+        self._login = login
+        self._factories: dict[str, IHeaderCredentialFactory] = {}
+
+    @property
+    def schemes(self) -> list[str]:
+        return list(self._factories)
+
+    def add_scheme(self, scheme: str, factory: IHeaderCredentialFactory) -> None:
+        factories = {**self._factories, scheme: factory}
+        self._factories = dict(sorted(factories.items(), key=lambda item: item[1].precedence))
+
+    async def login(
+        self, request: Request, schemes: Sequence[str] | None = None, role: Role = Role.USER
+    ) -> Identity:
+        for scheme, factory in self._factories.items():
+            if schemes is not None and scheme not in schemes:
+                continue
+            try:
+                if (found := await factory.find(request)) is None:
+                    continue
+                credentials = factory.decode(found, request)
+            except Exception as error:
+                raise self._login.failed(scheme, None, sender(request), error) from None
+            return await self._login.login(scheme, credentials, sender(request), role)
+        raise NoCredentials
+
+    def refusal(
+        self, request: Request, error: AuthdError, schemes: Sequence[str] | None = None
+    ) -> Reply:
+        """An error in HTTP's own terms."""
+        if isinstance(error, Throttled):
+            return plain(429, error.public, retry_after(error))
+        if isinstance(error, BodyTooLarge):
+            return plain(413, str(error))
+        if isinstance(error, Refused | Malformed):
+            return plain(401, public_text(error), self._challenges(request, schemes))
+        return plain(503, public_text(error))
+
+    def _challenges(self, request: Request, schemes: Sequence[str] | None) -> list[tuple[str, str]]:
+        """Each on its own line: LWP takes the first, and cannot split a line of several."""
+        headers = []
+        for scheme in self._factories if schemes is None else schemes:
+            factory = self._factories[scheme]
+            if fields := factory.getChallenge(request):
+                quoted = ", ".join(f'{name}="{value}"' for name, value in fields.items())
+                headers.append(("WWW-Authenticate", f"{factory.spelling} {quoted}"))
+        return headers

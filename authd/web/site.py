@@ -1,0 +1,202 @@
+"""The site: its connections, its requests, and the way from a path to a responder."""
+
+import re
+from collections.abc import Iterator
+from io import BytesIO
+from tempfile import SpooledTemporaryFile
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.internet.task import LoopingCall
+from twisted.web import http, resource, server
+
+from authd.errors import AuthdError, Malformed, Misconfigured
+from authd.faults import internal_error
+from authd.interfaces import IResponder
+from authd.login.path import LoginPath
+from authd.records import Client, Limits, Reply
+from authd.web.address import Clients
+from authd.web.channel import Channel
+from authd.web.replies import UNAVAILABLE, BodyTooLarge, plain, send
+
+_IN_MEMORY_BYTES = 64 * 1024
+_ABSOLUTE_FORM = re.compile(rb"(?i)https?://[^/?]*")
+
+
+class Route(resource.Resource):
+    """Runs a responder, so that whatever it raises is audited and answered as an error."""
+
+    isLeaf = True
+
+    def __init__(
+        self, responder: IResponder, scheme: str | None, login: LoginPath, body_limit: int
+    ) -> None:
+        super().__init__()
+        self.scheme = scheme
+        self.body_limit = body_limit
+        self._responder = responder
+        self._login = login
+
+    def render(self, request: Any) -> int:
+        Deferred.fromCoroutine(self._answer(request))
+        return server.NOT_DONE_YET
+
+    def explain(self, request: "Request", error: Exception) -> Reply:
+        error = self._login.failed(self.scheme, None, request.sender, error)
+        try:
+            return self._responder.explain(request, error)
+        except Exception as unexpected:
+            internal_error(unexpected, "explaining an error")
+            return plain(503, UNAVAILABLE)
+
+    async def _answer(self, request: "Request") -> None:
+        try:
+            reply = await self._responder.respond(request)
+            if not isinstance(reply, Reply):
+                raise TypeError("a responder must return a Reply")
+        except Exception as error:
+            reply = self.explain(request, error)
+        if request.channel is not None:
+            send(request, reply)
+
+
+class Routes:
+    def __init__(self) -> None:
+        self._exact: dict[bytes, Route] = {}
+        self._prefixes: dict[bytes, Route] = {}
+
+    def add(self, path: str, route: Route) -> None:
+        table = self._prefixes if path.endswith("/*") else self._exact
+        key = path.removesuffix("*").rstrip("/").encode()
+        if key in table:
+            owners = f"{table[key].scheme or 'authd'} and {route.scheme or 'authd'}"
+            raise Misconfigured(f"{owners} both want the path {path}: change `paths`")
+        table[key] = route
+
+    def find(self, path: bytes) -> Route | None:
+        """A trailing slash is optional and never redirects: clients would resend their token."""
+        if route := self._exact.get(path.removesuffix(b"/")):
+            return route
+        for prefix in sorted(self._prefixes, key=len, reverse=True):
+            if (path + b"/").startswith(prefix + b"/"):
+                return self._prefixes[prefix]
+        return None
+
+
+class Request(server.Request):
+    """Routed, and judged by its size, before any of its body is stored."""
+
+    channel: Any
+    content: Any
+    sender: Client
+    route: Route | None = None
+    _received = 0
+
+    def headersReceived(self, method: bytes, uri: bytes, version: bytes) -> None:
+        site = self.channel.site
+        if absolute := _ABSOLUTE_FORM.match(uri):
+            uri = uri[absolute.end() :] or b"/"
+        self.method, self.uri, self.clientproto = method, uri, version
+        self.path = uri.partition(b"?")[0]
+        self.route = site.routes.find(self.path)
+        self.sender = self.channel.direct_client
+        try:
+            self.sender = site.clients.identify(self.sender, self.channel.tls, self.requestHeaders)
+        except Malformed as error:
+            self._refuse(error)
+
+    def gotLength(self, length: int | None) -> None:
+        small = length is not None and length <= _IN_MEMORY_BYTES
+        self.content = BytesIO() if small else SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+        self._check_size(length or 0)
+
+    def handleContentChunk(self, data: bytes) -> None:
+        self._received += len(data)
+        if self._check_size(self._received):
+            try:
+                self.content.write(data)
+            except OSError:
+                self.channel.refuse(plain(503, UNAVAILABLE))
+
+    def requestReceived(self, command: bytes, path: bytes, version: bytes) -> None:
+        super().requestReceived(command, self.uri, version)
+
+    def process(self) -> None:
+        self.site = self.channel.site
+        self.setHeader(b"Date", http.datetimeToString())
+        if self.route is None:
+            send(self, _NOT_FOUND)
+        else:
+            self.render(self.route)
+
+    def __repr__(self) -> str:
+        return f"<Request from {self.client}>"  # without the target, which may hold a token
+
+    def _check_size(self, size: int) -> bool:
+        limit = self.route.body_limit if self.route else self.channel.site.limits.body_bytes
+        if size > limit:
+            self._refuse(BodyTooLarge(f"the body is larger than limits.body_bytes ({limit})"))
+        return size <= limit
+
+    def _refuse(self, error: AuthdError) -> None:
+        if not self.channel.refused:
+            self.channel.refuse(self.route.explain(self, error) if self.route else _NOT_FOUND)
+
+
+_NOT_FOUND = plain(404, "authd serves nothing at this path")
+
+
+class Site(server.Site):
+    """Speaks HTTP/1.x only, and keeps no access log: Pixelpost puts tokens in its URLs."""
+
+    noisy = False
+
+    def __init__(self, reactor: Any, routes: Routes, clients: Clients, limits: Limits) -> None:
+        super().__init__(resource.Resource(), reactor=reactor, parsePOSTFormSubmission=False)
+        self.routes = routes
+        self.clients = clients
+        self.limits = limits
+        self.now = reactor.seconds
+        self._channels: dict[Channel, None] = {}
+        self._deadlines = LoopingCall(self._expire)
+        self._deadlines.clock = reactor
+
+    def startFactory(self) -> None:
+        self._deadlines.start(0.25, now=False)
+
+    def stopFactory(self) -> None:
+        self._deadlines.stop()
+
+    def buildProtocol(self, addr: object) -> Any:
+        channel = Channel()
+        channel.factory = channel.site = self
+        channel.requestFactory = Request
+        return channel
+
+    def acceptableProtocols(self) -> list[bytes]:
+        return [b"http/1.1"]
+
+    def log(self, request: object) -> None:
+        pass
+
+    def opened(self, channel: Channel) -> None:
+        """At the limit the oldest waiting connection goes, so idlers cannot keep clients out."""
+        self._channels[channel] = None
+        if len(self._channels) > self.limits.connections:
+            loser = next(self._waiting())
+            limit = self.limits.connections
+            loser.refuse(plain(503, f"more connections than limits.connections ({limit})"))
+            loser.loseConnection()
+            self._channels.pop(loser)
+            self.reactor.callLater(1, loser.transport.abortConnection)
+
+    def closed(self, channel: Channel) -> None:
+        self._channels.pop(channel, None)
+
+    def _waiting(self) -> Iterator[Channel]:
+        return (channel for channel in self._channels if not channel.answering)
+
+    def _expire(self) -> None:
+        now = self.now()
+        for channel in [channel for channel in self._channels if channel.deadline <= now]:
+            channel.expire()

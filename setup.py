@@ -1,0 +1,35 @@
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+setup(
+    name="authd",
+    version="0.1.0",
+    description="Five old login protocols, one set of accounts, today's security",
+    long_description=Path(__file__).with_name("README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    license="MIT",
+    python_requires=">=3.11",
+    # Without package_dir, an editable install hides twisted/plugins from twistd.
+    package_dir={"": "."},
+    packages=[*find_packages(include=["authd", "authd.*"]), "twisted.plugins"],
+    package_data={"authd": ["py.typed", "cli/*.toml"]},
+    install_requires=[
+        "argon2-cffi>=23.1",
+        "click>=8.2",
+        "cryptography>=47",
+        "msgspec>=0.19",
+        "pyopenssl>=26",
+        "rich>=13",
+        "service-identity>=24.2",
+        "twisted[tls]>=26.10",
+        "zope.interface>=7",
+    ],
+    entry_points={"console_scripts": ["authd = authd.cli.main:main"]},
+    classifiers=[
+        "Framework :: Twisted",
+        "Operating System :: POSIX",
+        "Programming Language :: Python :: 3",
+        "Topic :: System :: Systems Administration :: Authentication/Directory",
+    ],
+)

@@ -1,0 +1,13 @@
+from authd.schemes.basic.plugin import BasicPlugin
+from authd.schemes.clarens.plugin import ClarensPlugin
+from authd.schemes.livejournal.plugin import LiveJournalPlugin
+from authd.schemes.pixelpost.plugin import PixelpostPlugin
+from authd.schemes.trylogin.plugin import TryLoginPlugin
+from authd.schemes.wsse.plugin import WSSEPlugin
+
+basic = BasicPlugin()
+clarens = ClarensPlugin()
+livejournal = LiveJournalPlugin()
+pixelpost = PixelpostPlugin()
+trylogin = TryLoginPlugin()
+wsse = WSSEPlugin()
