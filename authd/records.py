@@ -151,11 +151,11 @@ class Password:
     cleartext = True
 
     @property
-    def username(self) -> bytes:  # type: ignore[override]
+    def username(self) -> bytes:
         return self.name.encode("utf-8")
 
     @property
-    def password(self) -> bytes:  # type: ignore[override]
+    def password(self) -> bytes:
         return secret_bytes(self.secret)
 
     def checkPassword(self, password: bytes) -> bool:

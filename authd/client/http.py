@@ -55,7 +55,7 @@ class Server:
         self.url = url
         self.host = _host(url)
         self.reactor = self.options.reactor or reactor
-        self._agent = Agent(self.reactor, tls_policy(self.options.ca and Path(self.options.ca)))
+        self._agent = Agent(self.reactor, tls_policy(self.options.ca))
 
     def trace(self, line: str) -> None:
         if self.options.trace is not None:

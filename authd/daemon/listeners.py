@@ -9,7 +9,7 @@ from typing import Any
 from twisted.internet.address import UNIXAddress
 from twisted.internet.endpoints import quoteStringArgument, serverFromString
 from twisted.internet.error import CannotListenError
-from twisted.internet.interfaces import IListeningPort, IProtocolFactory, IStreamServerEndpoint
+from twisted.internet.interfaces import IListeningPort, IProtocolFactory
 from twisted.python.failure import Failure
 
 from authd.errors import Misconfigured
@@ -33,7 +33,7 @@ class Listener:
         return f"{scheme}://{host}:{address.port}"
 
 
-def endpoint(reactor: Any, description: str, folder: Path) -> IStreamServerEndpoint:
+def endpoint(reactor: Any, description: str, folder: Path) -> Any:
     kind, _, rest = description.partition(":")
     problem = f"cannot listen on {description}: write it as tcp:8080:interface=127.0.0.1"
     if kind not in _KINDS:

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 
 from twisted.internet.interfaces import IReactorTime
 from zope.interface import implementer
@@ -53,10 +54,8 @@ class Accounts:
     async def adopt(self, name: str, source: str) -> Account | None:
         if await self.named(name) is None:
             checked = self._name(name)
-            try:
+            with suppress(Rejected):  # a parallel login made it first
                 await self._store.write(tables.insert_account, checked, "", "", source, None)
-            except Rejected:
-                pass  # a parallel login made it first
         account = await self.named(name)
         return account if account is not None and account.source == source else None
 

@@ -75,7 +75,8 @@ class LoginPath:
             raise self.failed(scheme, name, client, error) from None
         if identity.key is not None:
             self._accounts.used(identity.key)
-        self._audit.record(scheme, identity.account.name, client.address, "ok", *_means(identity))
+        means = _means(identity, credentials)
+        self._audit.record(scheme, identity.account.name, client.address, "ok", *means)
         return identity
 
     async def screen(self, scheme: str, client: Client, step: Callable[[], Awaitable[T]]) -> T:
@@ -147,9 +148,11 @@ def _verdict(error: AuthdError) -> tuple[str, str]:
     return "unavailable", "unavailable"
 
 
-def _means(identity: Identity) -> tuple[str, str]:
+def _means(identity: Identity, credentials: object) -> tuple[str, str]:
     if identity.session is not None:
         return "session", f"session {identity.session.id}"
     if identity.key is not None:
         return "key", f"key {identity.key.id}"
-    return "credentials", f"account of {identity.account.source}"
+    if isinstance(credentials, Password):
+        return "password", f"checked by {identity.account.source}"
+    return "credentials", type(credentials).__name__

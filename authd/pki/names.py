@@ -99,7 +99,8 @@ def subject(certificate: x509.Certificate) -> DistinguishedName:
 
 def describe(certificate: x509.Certificate) -> str:
     """Enough to find a certificate by, for a person."""
-    return f"{str(subject(certificate)) or 'an unnamed certificate'} (serial {certificate.serial_number:X})"
+    name = str(subject(certificate)) or "an unnamed certificate"
+    return f"{name} (serial {certificate.serial_number:X})"
 
 
 def by_fingerprint(certificate: x509.Certificate) -> str:

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from cryptography import x509
 from cryptography.hazmat import asn1
-from cryptography.hazmat.primitives.asymmetric import dsa, ec, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from authd.errors import Blame, Refused
@@ -111,11 +111,11 @@ def check_chain(chain: Sequence[x509.Certificate], use: Use, allow_limited: bool
 
 def _check_key(certificate: x509.Certificate) -> None:
     key = certificate.public_key()
-    if isinstance(key, rsa.RSAPublicKey | dsa.DSAPublicKey | ec.EllipticCurvePublicKey):
-        least = 224 if isinstance(key, ec.EllipticCurvePublicKey) else 2048
-        if key.key_size < least:
-            problem = f"its key has {key.key_size} bits, and {least} are needed"
-            raise BadCertificate("weak", certificate, problem)
+    least = 224 if isinstance(key, ec.EllipticCurvePublicKey) else 2048
+    bits = getattr(key, "key_size", least)  # Edwards keys come in no weak size
+    if bits < least:
+        problem = f"its key has {bits} bits, and {least} are needed"
+        raise BadCertificate("weak", certificate, problem)
 
 
 def _check_proxy(proxy: x509.Certificate, allow_limited: bool) -> None:

@@ -85,7 +85,8 @@ class Entries:
 
     async def swap(self, name: bytes, old: bytes, new: bytes, expires: float) -> bool:
         return await self._changes(
-            "UPDATE entries SET value = ?, expires = ? WHERE name = ? AND value = ? AND expires > ?",
+            "UPDATE entries SET value = ?, expires = ?"
+            " WHERE name = ? AND value = ? AND expires > ?",
             (new, expires, name, old, self._now()),
         )
 

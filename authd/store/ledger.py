@@ -70,7 +70,7 @@ class Ledger:
         return None if row is None else self._open(row)
 
     async def scan(self, kind: str, owner: Name | None = None) -> list[Entry]:
-        rows = await (await self._reading()).scan(kind, owner and self._place(owner))
+        rows = await (await self._reading()).scan(kind, self._place(owner) if owner else None)
         return [self._open(row) for row in rows]
 
     async def put(

@@ -10,17 +10,18 @@ from twisted.internet.defer import Deferred
 from twisted.internet.protocol import Protocol
 from twisted.internet.ssl import Certificate, trustRootFromCertificates
 from twisted.python.failure import Failure
-from twisted.web.client import BrowserLikePolicyForHTTPS, PotentialDataLoss, ResponseDone
+from twisted.web.client import BrowserLikePolicyForHTTPS, ResponseDone
+from twisted.web.http import PotentialDataLoss
 
 from authd.errors import TooLarge
 from authd.pki.trust import read_authorities
 
 
-def tls_policy(ca: Path | None) -> Any:
+def tls_policy(ca: str | Path | None) -> Any:
     """Checks the chain against `ca`, or the system's CAs, and the name by service-identity."""
     if not ca:
         return BrowserLikePolicyForHTTPS()
-    roots = [Certificate(X509.from_cryptography(root)) for root in read_authorities(ca)]
+    roots = [Certificate(X509.from_cryptography(root)) for root in read_authorities(Path(ca))]
     return BrowserLikePolicyForHTTPS(trustRootFromCertificates(roots))
 
 

@@ -124,34 +124,37 @@ def _struct(element: Element) -> dict[str, Value]:
 
 
 def _dump(value: object) -> str:
+    if isinstance(value, Mapping):
+        members = (
+            f"<member><name>{escape(name)}</name>{_dump(item)}</member>"
+            for name, item in value.items()
+        )
+        return f"<value><struct>{''.join(members)}</struct></value>"
+    if isinstance(value, list | tuple):
+        return f"<value><array><data>{''.join(map(_dump, value))}</data></array></value>"
+    scalar = _scalar(value)
+    return f"<value><{scalar.type}>{escape(scalar.literal)}</{scalar.type}></value>"
+
+
+def _scalar(value: object) -> Scalar:
     match value:
-        case Scalar(kind, literal):
-            inner = f"<{kind}>{escape(literal)}</{kind}>"
+        case Scalar():
+            return value
         case str():
-            inner = f"<string>{escape(value)}</string>"
+            return Scalar("string", value)
         case bool():
-            inner = f"<boolean>{int(value)}</boolean>"
+            return Scalar("boolean", str(int(value)))
         case int():
-            inner = f"<int>{value}</int>"
+            return Scalar("int" if -(2**31) <= value < 2**31 else "i8", str(value))
         case float():
-            inner = f"<double>{value!r}</double>"
+            return Scalar("double", repr(value))
         case bytes():
-            inner = f"<base64>{base64.b64encode(value).decode()}</base64>"
+            return Scalar("base64", base64.b64encode(value).decode())
         case datetime():
-            inner = f"<dateTime.iso8601>{value:%Y%m%dT%H:%M:%S}</dateTime.iso8601>"
+            return Scalar("dateTime.iso8601", f"{value:%Y%m%dT%H:%M:%S}")
         case None:
-            inner = "<nil/>"
-        case Mapping():
-            members = (
-                f"<member><name>{escape(name)}</name>{_dump(item)}</member>"
-                for name, item in value.items()
-            )
-            inner = f"<struct>{''.join(members)}</struct>"
-        case list() | tuple():
-            inner = f"<array><data>{''.join(map(_dump, value))}</data></array>"
-        case _:
-            raise TypeError(f"XML-RPC cannot carry a {type(value).__name__}")
-    return f"<value>{inner}</value>"
+            return Scalar("nil", "")
+    raise TypeError(f"XML-RPC cannot carry a {type(value).__name__}")
 
 
 def _document(tag: str, inner: str) -> bytes:

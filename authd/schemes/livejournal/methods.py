@@ -33,7 +33,7 @@ class CallError(Malformed):
 
 @dataclass(frozen=True)
 class Call:
-    """`fields` are the scalar arguments, as text. `expire` is the one list that any method takes."""
+    """`fields` are the scalar arguments, as text. `expire` is the only list that is read."""
 
     request: Request
     name: str

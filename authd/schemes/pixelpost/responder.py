@@ -1,6 +1,6 @@
 """From an envelope to a reply. Errors are HTTP 200, unsigned, and leave the nonce as it was."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 from twisted.web.server import Request
@@ -125,14 +125,14 @@ class Transport:
         self._path = path
 
     async def respond(self, request: Request) -> Reply:
-        parse = {
+        parsers: Mapping[str, Callable[[bytes, int], Envelope]] = {
             "json": transports.from_json,
             "xml": transports.from_xml,
             "get": partial(
                 transports.from_url, self._segments(request), request.uri.partition(b"?")[2]
             ),
-        }[self._kind]
-        nesting = self._context.limits.nesting
+        }
+        parse, nesting = parsers[self._kind], self._context.limits.nesting
         envelope = await parse_body(self._context, request, lambda body: parse(body, nesting))
         members = await self._dispatcher.dispatch(request, envelope)
         return self._reply(request, {"status": "valid", **members})

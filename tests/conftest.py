@@ -1,0 +1,77 @@
+import os
+import time
+
+import hypothesis
+import pytest
+
+from tests.support import speak
+from tests.support.site import Site, authd
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"a skip fails in CI: {report.longrepr[2]}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def template(tmp_path_factory):
+    """What `authd init` makes, with cheap hashes and one account, bob, who has every key."""
+    site = Site(tmp_path_factory.mktemp("template") / "site")
+    authd("init", site.folder, "--port", 0, "--tls-port", 0)
+    site.configure(passwords={"time_cost": 1, "memory_kib": 8})
+    details = ("--group", "authors", "--full-name", "Bob Example", "--email", "bob@example.org")
+    site.add_user("bob", speak.PASSWORD, *details)
+    for scheme, secret, *more in (
+        ("basic", speak.BASIC_KEY),
+        ("wsse", speak.WSSE_KEY),
+        ("livejournal", speak.LJ_KEY),
+        ("pixelpost", speak.PRIVATE_KEY, "--public-key", speak.PUBLIC_KEY),
+    ):
+        site.run("key", "add", "bob", "--scheme", scheme, "--secret-stdin", *more, stdin=secret)
+    site.run("cert", "issue", "bob", "--out", site.folder)
+    return site
+
+
+@pytest.fixture
+def site(template, tmp_path):
+    """A site for this test alone, not yet started."""
+    site = template.copy(tmp_path / "site")
+    yield site
+    site.finish()
+
+
+@pytest.fixture
+def clocked(site):
+    """Like `site`, with a clock that the test moves. It starts 100 s into a 300 s window."""
+    return site.set_time(time.time() // 300 * 300 + 400)
+
+
+@pytest.fixture(scope="module")
+def shared(template, tmp_path_factory):
+    """A site for a whole module, not yet started."""
+    site = template.copy(tmp_path_factory.mktemp("shared") / "site")
+    yield site.configure(throttle={"account_failures": 100_000})
+    site.finish()
+
+
+@pytest.fixture(scope="module")
+def daemon(shared):
+    """A running daemon, for tests that leave bob as he is. A module may set up its own."""
+    return shared.start()
+
+
+@pytest.fixture
+def visitor(daemon):
+    return daemon.visitor()

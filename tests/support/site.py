@@ -1,0 +1,212 @@
+"""A site on disk, its real daemon, and the real `authd` command."""
+
+import http.client
+import json
+import os
+import re
+import shutil
+import signal
+import ssl
+import subprocess
+import sys
+import time
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+
+import tomli_w
+
+BIN = Path(sys.executable).parent
+_CLOCKED = Path(__file__).with_name("clocked.tac")
+
+
+def eventually(condition, seconds=30):
+    """Wait for another process. `seconds` only ends a test that has already failed."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return result
+
+
+def authd(*args, stdin="", status=0, **options):
+    data = stdin.encode() if isinstance(stdin, str) else stdin
+    command = [BIN / "authd", *map(str, args)]
+    done = subprocess.run(command, input=data, capture_output=True, timeout=120, **options)
+    done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+@dataclass
+class Answer:
+    status: int
+    headers: http.client.HTTPMessage
+    body: bytes
+
+    @property
+    def text(self):
+        return self.body.decode()
+
+    @property
+    def json(self):
+        return json.loads(self.body)
+
+
+@dataclass
+class Visitor:
+    """An HTTP client at one loopback address."""
+
+    site: "Site"
+    address: str
+    tls: ssl.SSLContext | None = None
+
+    def request(self, method, path, body=None, headers=()):
+        options = {"timeout": 60, "source_address": (self.address, 0)}
+        if self.tls:
+            port = self.site.tls_port
+            connection = http.client.HTTPSConnection("127.0.0.1", port, context=self.tls, **options)
+        else:
+            connection = http.client.HTTPConnection("127.0.0.1", self.site.port, **options)
+        pairs = list(headers.items() if isinstance(headers, dict) else headers)
+        body = body.encode() if isinstance(body, str) else body
+        try:
+            connection.putrequest(method, path, skip_host=any(n == "Host" for n, _ in pairs))
+            for name, value in pairs + ([] if body is None else [("Content-Length", len(body))]):
+                connection.putheader(name, value)
+            connection.endheaders(body)
+            response = connection.getresponse()
+            return Answer(response.status, response.headers, response.read())
+        finally:
+            connection.close()
+
+    def get(self, path, headers=()):
+        return self.request("GET", path, None, headers)
+
+    def post(self, path, body, headers=()):
+        return self.request("POST", path, body, headers)
+
+    def whoami(self, headers=()):
+        return self.get("/authd/whoami", headers)
+
+    def over_tls(self, certificate=None, key=None):
+        context = ssl.create_default_context(cafile=self.site.folder / "ca.crt")
+        if certificate:
+            context.load_cert_chain(certificate, key)
+        return Visitor(self.site, self.address, context)
+
+    @property
+    def audit(self):
+        return [line for line in self.site.audit if line["address"] == self.address]
+
+    @property
+    def reason(self):
+        return self.audit[-1]["reason"]
+
+
+class Site:
+    def __init__(self, folder):
+        self.folder = folder
+        self.config = folder / "authd.toml"
+        self.process = None
+        self.env = {"TZ": "NPT-5:45"}  # so that nothing can pass by taking local time for UTC
+        self._clock = folder / "clock"
+        self._visitors = 0
+
+    def copy(self, folder):
+        shutil.copytree(self.folder, folder)
+        return Site(folder)
+
+    def configure(self, **tables):
+        """Merge tables into the settings. None removes a setting or a table."""
+        self.config.write_text(
+            tomli_w.dumps(_merge(tomllib.loads(self.config.read_text()), tables))
+        )
+        return self
+
+    def run(self, *args, **options):
+        return authd("-c", self.config, *args, **{"env": os.environ | self.env, **options})
+
+    def json(self, *args, **options):
+        return json.loads(self.run(*args, "--json", **options).stdout)
+
+    def add_user(self, name, password, *args):
+        return self.json("user", "add", name, "--password-stdin", *args, stdin=password)
+
+    def start(self, *args, command=None, **options):
+        twistd = [BIN / "twistd", "--nodaemon", "--pidfile="]
+        if command is None and self._clock.exists():
+            command = [*twistd, "--python", _CLOCKED]
+        command = command or [*twistd, "authd", "--config", self.config, *args]
+        seen = len(self.log)
+        with (self.folder / "daemon.log").open("ab") as log:
+            env = os.environ | self.env | {"AUTHD_CONFIG": str(self.config)}
+            self.process = subprocess.Popen(
+                command, stdout=log, stderr=log, cwd=self.folder, env=env, **options
+            )
+
+        def serving():
+            assert self.process.poll() is None, self.log[seen:]
+            return re.search(r"Serving .* on (.*)\n", self.log[seen:])
+
+        ports = dict(re.findall(r"(https?)://127.0.0.1:(\d+)", eventually(serving, 60)[1]))
+        self.port, self.tls_port = int(ports.get("http", 0)), int(ports.get("https", 0))
+        self.url, self.tls_url = (
+            f"http://127.0.0.1:{self.port}",
+            f"https://localhost:{self.tls_port}",
+        )
+        return self
+
+    def stop(self, how=signal.SIGTERM):
+        if self.process is not None:
+            process, self.process = self.process, None
+            process.send_signal(how)
+            try:
+                process.wait(60)
+            finally:
+                process.kill()
+
+    def crash_and_restart(self):
+        self.stop(signal.SIGKILL)
+        self.start()
+
+    def finish(self):
+        self.stop()
+        assert not re.search("Traceback|Unhandled|Warning:", self.log), self.log
+
+    def set_time(self, seconds):
+        """If this is called before `start`, the daemon's clock stands still between calls."""
+        self._clock.with_suffix(".new").write_text(str(seconds))
+        self._clock.with_suffix(".new").replace(self._clock)
+        return self
+
+    def advance(self, seconds):
+        self.set_time(self.now() + seconds)
+
+    def now(self):
+        return float(self._clock.read_text()) if self._clock.exists() else time.time()
+
+    def visitor(self):
+        """Each has an address to itself, and so its own failures and audit lines."""
+        self._visitors += 1
+        return Visitor(self, f"127.1.{self._visitors // 250}.{1 + self._visitors % 250}")
+
+    @property
+    def log(self):
+        path = self.folder / "daemon.log"
+        return path.read_text() if path.exists() else ""
+
+    @property
+    def audit(self):
+        return [json.loads(line) for line in (self.folder / "audit.log").read_bytes().splitlines()]
+
+
+def _merge(old, new):
+    merged = dict(old)
+    for name, value in new.items():
+        if value is None:
+            merged.pop(name, None)
+        else:
+            merged[name] = _merge(old.get(name, {}), value) if isinstance(value, dict) else value
+    return merged
