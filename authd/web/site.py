@@ -174,7 +174,7 @@ class Site(server.Site):
         return channel
 
     def acceptableProtocols(self) -> list[bytes]:
-        return [b"http/1.1"]
+        return [b"http/1.1", b"http/1.0"]  # `curl --http1.0` offers only the second
 
     def log(self, request: object) -> None:
         pass
