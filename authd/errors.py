@@ -52,9 +52,13 @@ class InternalError(Unavailable):
 class Malformed(AuthdError):
     """The peer's bytes are not what the protocol allows. The text may be sent back to it."""
 
+    reason = "malformed"
+
 
 class TooLarge(Malformed):
     """The peer went past a limit, which the text names."""
+
+    reason = "too-large"
 
 
 class Blame(Enum):

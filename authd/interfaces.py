@@ -139,6 +139,61 @@ class IAccounts(Interface):
     def adopt(name: str, source: str) -> Awaitable[Account | None]:
         """The account that `source` vouches for, made if new. None if another source has it."""
 
+    def add(
+        name: str,
+        password: str | None,
+        *,
+        full_name: str = "",
+        email: str = "",
+        groups: Sequence[str] = (),
+    ) -> Awaitable[Account]:
+        """Add an account of the store's own."""
+
+    def change(
+        account: Account,
+        *,
+        name: str | None = None,
+        full_name: str | None = None,
+        email: str | None = None,
+        password: str | None = None,
+        join: Sequence[str] = (),
+        leave: Sequence[str] = (),
+        enabled: bool | None = None,
+    ) -> Awaitable[None]:
+        """Change what is given. A group that the account leaves is lost to its keys too."""
+
+    def delete(account: Account) -> Awaitable[None]:
+        """Delete the account with all that it holds."""
+
+    def add_key(
+        account: Account, scheme: str, *, label: str = "", parent: Key | None = None
+    ) -> Awaitable[tuple[Key, Mapping[str, str]]]:
+        """A random key, and what to show its owner once. It is revoked with `parent`."""
+
+    def change_key(
+        key: Key,
+        *,
+        label: str | None = None,
+        grant: Sequence[str] = (),
+        withdraw: Sequence[str] = (),
+    ) -> Awaitable[None]:
+        """Change a key's label or grants."""
+
+    def revoke_key(key_id: str) -> Awaitable[None]:
+        """Revoke a key, with its sessions and the keys that it made."""
+
+    def groups() -> Awaitable[list[str]]:
+        """Every group, with members or without."""
+
+    def add_group(name: str) -> Awaitable[None]:
+        """Add an empty group."""
+
+    def rename_group(old: str, new: str) -> Awaitable[None]:
+        """Rename a group, for its members and the keys that have it as a grant."""
+
+    def delete_group(name: str) -> Awaitable[None]:
+        """Delete a group, from its members and the keys that have it as a grant."""
+
 
 class ILedger(Interface):
     """A scheme's part of the ledger. A write is durable by the time it is reported."""
@@ -227,6 +282,15 @@ class ISchemeContext(Interface):
 
     def warn(request: Request, reason: str, detail: str) -> None:
         """Write a warning to the audit log."""
+
+    def changed(request: Request, by: Account, detail: str) -> None:
+        """Write to the audit log that an account's owner has changed something."""
+
+    def remember(name: str, value: bytes) -> Awaitable[None]:
+        """Keep a lasting value beside the accounts. It is not sealed, so it must be no secret."""
+
+    def recall(name: str) -> Awaitable[bytes | None]:
+        """The value that `remember` last kept under this name."""
 
     def sign(*fields: str | bytes | int) -> bytes:
         """A keyed hash that is the same on every node, and different for every scheme."""

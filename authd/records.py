@@ -181,6 +181,8 @@ class Limits:
     nesting: Annotated[int, Meta(gt=0, le=128)] = 32
     name_bytes: Positive = 256
     password_bytes: Positive = 1024
+    # SQLite revokes at most 1000 keys that each made the next.
+    keys_per_account: Annotated[int, Meta(gt=0, le=900)] = 100
     chain_certificates: Positive = 10
     header_seconds: Positive = 10
     body_seconds: Positive = 60

@@ -9,7 +9,15 @@ from zope.interface import implementer
 
 from authd.daemon.core import Core
 from authd.errors import AuthdError
-from authd.interfaces import Client, Identity, ILoginCredentials, ISchemeContext, Password, Role
+from authd.interfaces import (
+    Account,
+    Client,
+    Identity,
+    ILoginCredentials,
+    ISchemeContext,
+    Password,
+    Role,
+)
 from authd.login.path import LoginPath
 from authd.login.sessions import SchemeSessions
 from authd.store.ledger import SchemeLedger
@@ -40,6 +48,7 @@ class SchemeContext:
         self._scheme = scheme
         self._path = path
         self._headers = headers
+        self._values = core.stores.site
         self._threads = core.threads
         self._signing_key = derive(core.stores.site_secret, f"scheme {scheme}")
 
@@ -64,6 +73,15 @@ class SchemeContext:
 
     def warn(self, request: Request, reason: str, detail: str) -> None:
         self._path.warn(self._scheme, sender(request), reason, detail)
+
+    def changed(self, request: Request, by: Account, detail: str) -> None:
+        self._path.changed(self._scheme, sender(request), by, detail)
+
+    def remember(self, name: str, value: bytes) -> Awaitable[None]:
+        return self._values.put(f"scheme {self._scheme} {name}", value)
+
+    def recall(self, name: str) -> Awaitable[bytes | None]:
+        return self._values.get(f"scheme {self._scheme} {name}")
 
     def sign(self, *fields: str | bytes | int) -> bytes:
         return keyed_hash(self._signing_key, fields)

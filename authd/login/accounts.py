@@ -11,11 +11,12 @@ from authd.errors import NotFound, Rejected
 from authd.interfaces import IAccounts, IKeyFormat
 from authd.login.hashing import Hasher
 from authd.login.passwords import STORE
+from authd.login.vetting import Vetting
 from authd.records import Account, Key, Limits, NewKey
 from authd.store import tables
 from authd.store.accounts import AccountStore
 from authd.store.sqlite import Connection
-from authd.text import fold_name, printable, secret_bytes
+from authd.text import secret_bytes
 
 
 @implementer(IAccounts)
@@ -31,7 +32,8 @@ class Accounts:
         self._store = store
         self._hasher = hasher
         self._formats = key_formats
-        self._limits = limits
+        self._vet = Vetting(limits)
+        self._most_keys = limits.keys_per_account
         self._clock = clock
 
     async def named(self, name: str) -> Account | None:
@@ -47,13 +49,13 @@ class Accounts:
         return await self._store.all(group)
 
     async def require(self, name: str) -> Account:
-        if account := await self.named(self._text(name, "name")):
+        if account := await self.named(self._vet.text(name, "name")):
             return account
         raise NotFound(f"there is no account {name}: see `authd user list`")
 
     async def adopt(self, name: str, source: str) -> Account | None:
         if await self.named(name) is None:
-            checked = self._name(name)
+            checked = self._vet.name(name)
             with suppress(Rejected):  # a parallel login made it first
                 await self._store.write(tables.insert_account, checked, "", "", source, None)
         account = await self.named(name)
@@ -69,8 +71,11 @@ class Accounts:
         groups: Sequence[str] = (),
         password_for: Collection[str] = (),
     ) -> Account:
-        name, groups = self._name(name), self._groups(groups)
-        full_name, email = self._text(full_name, "full name"), self._text(email, "e-mail address")
+        name, groups = self._vet.name(name), self._vet.groups(groups)
+        full_name, email = (
+            self._vet.text(full_name, "full name"),
+            self._vet.text(email, "e-mail address"),
+        )
         keys = self._password_keys(password, password_for)
         stored = None if password is None else await self._hash(password)
 
@@ -98,10 +103,10 @@ class Accounts:
     ) -> None:
         if account.source != STORE and (name is not None or password is not None):
             raise Rejected(f"the name and password of {account.name} belong to {account.source}")
-        name = None if name is None else self._name(name)
-        full_name = full_name and self._text(full_name, "full name")
-        email = email and self._text(email, "e-mail address")
-        join, leave = self._groups(join), self._groups(leave)
+        name = None if name is None else self._vet.name(name)
+        full_name = full_name and self._vet.text(full_name, "full name")
+        email = email and self._vet.text(email, "e-mail address")
+        join, leave = self._vet.groups(join), self._vet.groups(leave)
         following = {key.scheme for key in account.keys if key.follows_password}
         keys = self._password_keys(password, set(password_for) - following)
         stored = None if password is None else await self._hash(password)
@@ -141,18 +146,45 @@ class Accounts:
             raise Rejected(f"{scheme} keys have no public key")
         if grants and not key_format.has_grants:
             raise Rejected(f"{scheme} keys have no grants")
-        made = key_format.make(None if secret is None else self._secret(secret), public_id)
-        key = self._key(scheme, self._text(label, "label"), made, self._groups(grants))
+        made = key_format.make(None if secret is None else self._vet.secret(secret), public_id)
+        key = self._key(scheme, self._vet.text(label, "label"), made, self._vet.groups(grants))
 
         def change(db: Connection) -> None:
             tables.require_account(db, account)
+            if tables.count_keys(db, account.id) >= self._most_keys:
+                limit = f"limits.keys_per_account ({self._most_keys})"
+                raise Rejected(f"{account.name} has {limit} keys: revoke one")
             tables.insert_key(db, self._store.vault, account.id, key, parent.id if parent else None)
 
         await self._store.write(change)
         return key, made.shown
 
+    async def change_key(
+        self,
+        key: Key,
+        *,
+        label: str | None = None,
+        grant: Sequence[str] = (),
+        withdraw: Sequence[str] = (),
+    ) -> None:
+        label = label and self._vet.text(label, "label")
+        given, withdrawn = self._vet.groups(grant), self._vet.groups(withdraw)
+        await self._store.write(tables.update_key, key.id, label, given, withdrawn)
+
     async def revoke_key(self, key_id: str) -> None:
-        await self._store.write(tables.delete_key, self._text(key_id, "key ID"))
+        await self._store.write(tables.delete_key, self._vet.text(key_id, "key ID"))
+
+    async def groups(self) -> list[str]:
+        return await self._store.read(tables.select_groups)
+
+    async def add_group(self, name: str) -> None:
+        await self._store.write(tables.insert_group, *self._vet.groups([name]))
+
+    async def rename_group(self, old: str, new: str) -> None:
+        await self._store.write(tables.rename_group, *self._vet.groups([old, new]))
+
+    async def delete_group(self, name: str) -> None:
+        await self._store.write(tables.delete_group, name)
 
     def _key(
         self, scheme: str, label: str, made: NewKey, grants: Sequence[str], follows: bool = False
@@ -170,7 +202,7 @@ class Accounts:
                 raise Rejected(f"a password can serve as a key only for {', '.join(able)}")
             if password is None:
                 raise Rejected(f"there is no password to serve for {scheme}")
-            made = key_format.make(self._secret(password), None)
+            made = key_format.make(self._vet.secret(password), None)
             keys.append(self._key(scheme, "the password", made, (), follows=True))
         return keys
 
@@ -187,36 +219,4 @@ class Accounts:
         return self._formats[scheme]
 
     async def _hash(self, password: str) -> str:
-        return await self._hasher.hash(secret_bytes(self._secret(password)))
-
-    def _secret(self, secret: str) -> str:
-        if not secret:
-            raise Rejected("the password or secret is empty")
-        if len(secret_bytes(secret)) > self._limits.password_bytes:
-            limit = self._limits.password_bytes
-            raise Rejected(f"the password is longer than limits.password_bytes ({limit})")
-        return secret
-
-    def _text(self, text: str, what: str) -> str:
-        text = text.strip()
-        if not all(c.isprintable() or c in _JOINERS_AND_SPACES for c in text):
-            raise Rejected(f"the {what} {printable(text, 40)} has a control character")
-        if len(text.encode()) > self._limits.name_bytes:
-            limit = self._limits.name_bytes
-            raise Rejected(f"the {what} is longer than limits.name_bytes ({limit})")
-        return text
-
-    def _name(self, name: str, what: str = "name") -> str:
-        name = self._text(name, what)
-        if fold_name(name) in ("", "-"):  # "-" means "none" in headers and lists
-            raise Rejected(f'a {what} cannot be empty or "-"')
-        return name
-
-    def _groups(self, groups: Sequence[str]) -> list[str]:
-        if any("," in group for group in groups):
-            raise Rejected("a group's name cannot hold a comma: give each group on its own")
-        return [self._name(group, "group name") for group in groups]
-
-
-# Not printable to Python, yet part of names as Persian, Hindi, French and Japanese write them.
-_JOINERS_AND_SPACES = "\u200c\u200d\u00a0\u3000"
+        return await self._hasher.hash(secret_bytes(self._vet.secret(password)))

@@ -23,7 +23,7 @@ from authd.login.audit import Audit
 from authd.login.realm import IIdentity, Mind, Realm
 from authd.login.sessions import Sessions
 from authd.login.throttle import Throttle
-from authd.records import Client, Identity, Limits, Password, Role
+from authd.records import Account, Client, Identity, Limits, Password, Role
 from authd.store.accounts import AccountStore
 
 T = TypeVar("T")
@@ -88,6 +88,9 @@ class LoginPath:
     def warn(self, scheme: str, client: Client, reason: str, detail: str) -> None:
         self._audit.record(scheme, None, client.address, "warning", reason, detail)
 
+    def changed(self, scheme: str, client: Client, by: Account, detail: str) -> None:
+        self._audit.record(scheme, by.name, client.address, "change", "change", detail)
+
     def failed(
         self, scheme: str | None, name: str | None, client: Client, error: Exception
     ) -> AuthdError:
@@ -141,10 +144,8 @@ def _audited(error: AuthdError) -> AuthdError:
 
 
 def _verdict(error: AuthdError) -> tuple[str, str]:
-    if isinstance(error, Refused):
+    if isinstance(error, Refused | Malformed):
         return "throttled" if isinstance(error, Throttled) else "refused", error.reason
-    if isinstance(error, Malformed):
-        return "refused", "too-large" if isinstance(error, TooLarge) else "malformed"
     return "unavailable", "unavailable"
 
 

@@ -145,6 +145,32 @@ def add_groups(db: Connection, groups: Iterable[str]) -> None:
     db.executemany("INSERT INTO groups VALUES (?) ON CONFLICT DO NOTHING", [(g,) for g in groups])
 
 
+def select_groups(db: Connection) -> list[str]:
+    return sorted(name for (name,) in db.execute("SELECT name FROM groups"))
+
+
+def insert_group(db: Connection, name: str) -> None:
+    if not db.execute("INSERT INTO groups VALUES (?) ON CONFLICT DO NOTHING", (name,)).rowcount:
+        raise Rejected(f"the group {name} already exists")
+
+
+def rename_group(db: Connection, old: str, new: str) -> None:
+    if new != old and db.execute("SELECT 1 FROM groups WHERE name = ?", (new,)).fetchone():
+        raise Rejected(f"the group {new} already exists")
+    if not db.execute("UPDATE groups SET name = ? WHERE name = ?", (new, old)).rowcount:
+        raise NotFound(f"there is no group {old}")
+
+
+def delete_group(db: Connection, name: str) -> None:
+    db.execute("DELETE FROM groups WHERE name = ?", (name,))
+
+
+def count_keys(db: Connection, account_id: int) -> int:
+    return int(
+        db.execute("SELECT count(*) FROM keys WHERE account = ?", (account_id,)).fetchone()[0]
+    )
+
+
 def insert_key(
     db: Connection, vault: Vault, account_id: int, key: Key, parent: str | None = None
 ) -> None:
@@ -172,6 +198,17 @@ def grant(db: Connection, key_id: str, groups: Sequence[str]) -> None:
     add_groups(db, groups)
     db.executemany(
         "INSERT INTO grants VALUES (?, ?) ON CONFLICT DO NOTHING", [(key_id, g) for g in groups]
+    )
+
+
+def update_key(
+    db: Connection, key_id: str, label: str | None, given: Sequence[str], withdrawn: Sequence[str]
+) -> None:
+    require_key(db, key_id)
+    db.execute("UPDATE keys SET label = coalesce(?, label) WHERE id = ?", (label, key_id))
+    grant(db, key_id, given)
+    db.executemany(
+        "DELETE FROM grants WHERE key = ? AND group_name = ?", [(key_id, g) for g in withdrawn]
     )
 
 

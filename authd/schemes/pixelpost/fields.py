@@ -15,6 +15,8 @@ from authd.text import printable
 def read_fields(
     request: object, required: Sequence[str], optional: Sequence[str], limits: Limits
 ) -> dict[str, str]:
+    if not required and not optional:
+        return {}  # with no field to read, there is none to misread
     if request in (None, "", []):
         request = {}
     if not isinstance(request, dict):
@@ -23,11 +25,8 @@ def read_fields(
         if request.get(name) is None:
             raise CallError("bad_request", f"the field {name} is missing")
     known = (*required, *optional)
-    return (
-        {name: _text(name, value, known, limits) for name, value in request.items()}
-        if known
-        else {}
-    )
+    given = {name: value for name, value in request.items() if value is not None}
+    return {name: _text(name, value, known, limits) for name, value in given.items()}
 
 
 def _text(name: str, value: object, known: Sequence[str], limits: Limits) -> str:

@@ -11,8 +11,10 @@ from authd.errors import Rejected
 from authd.interfaces import IKeyFormat, IResponder, ISchemeContext, ISchemePlugin, NewKey, Scheme
 from authd.records import Paths, Positive
 from authd.schemes.pixelpost import cred, wire
+from authd.schemes.pixelpost.admin import admin_methods
 from authd.schemes.pixelpost.chains import Chains
 from authd.schemes.pixelpost.handshakes import Handshakes
+from authd.schemes.pixelpost.lifetime import LONGEST, SHORTEST, Lifetime
 from authd.schemes.pixelpost.responder import Dispatcher, Transport
 
 _DAY = 24 * 3600
@@ -21,7 +23,7 @@ _DAY = 24 * 3600
 @dataclass(frozen=True)
 class Settings:
     paths: Paths = ("/api/",)
-    lifetime: Annotated[int, Meta(ge=10, le=_DAY)] = 300
+    lifetime: Annotated[int, Meta(ge=SHORTEST, le=LONGEST)] = 300
     session_idle: Positive = _DAY
     session_max: Positive = 30 * _DAY
     sessions_per_key: Positive = 256
@@ -50,13 +52,13 @@ class PixelpostPlugin:
     key_format = KeyPairs()
 
     def build(self, settings: Settings, context: ISchemeContext) -> Scheme:
-        async def lifetime() -> int:
-            return settings.lifetime
-
+        lifetime = Lifetime(context, settings.lifetime)
         chains = Chains(
             context, settings.session_idle, settings.session_max, settings.sessions_per_key
         )
-        dispatcher = Dispatcher(context, chains, Handshakes(context, chains, lifetime), {})
+        handshakes = Handshakes(context, chains, lifetime.seconds)
+        methods = lifetime.methods | admin_methods(context.accounts)
+        dispatcher = Dispatcher(context, chains, handshakes, methods)
         routes: dict[str, IResponder] = {}
         for base in settings.paths:
             for kind, below in (("json", ""), ("xml", ""), ("get", "/*")):

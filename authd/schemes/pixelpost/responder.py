@@ -85,6 +85,9 @@ class Dispatcher:
             raise (
                 CallError("bad_data", str(error)) if isinstance(error, Rejected) else error
             ) from None
+        if method.changes:
+            shown = [f"{k}={'(hidden)' if k == 'password' else v}" for k, v in call.fields.items()]
+            self._context.changed(request, call.account, " ".join([name, *shown]))
         if name == "auth.destroy":
             await self._chains.end(after)
         nonce = after.state.nonce
@@ -97,8 +100,8 @@ class Dispatcher:
         return self._methods[name]
 
     def _prepare(self, request: Request, envelope: Envelope, method: Method, chain: Chain) -> Call:
-        if method.grant is not None and method.grant not in chain.key.grants:
-            raise unauthorized(f"this key lacks the grant {method.grant}")
+        if method.grants and chain.key.grants.isdisjoint(method.grants):
+            raise unauthorized(f"this key lacks the grant {' or '.join(method.grants)}")
         limits = self._context.limits
         fields = read_fields(envelope.request, method.required, method.optional, limits)
         return Call(chain.session.account, chain.key, self._context.client(request), fields)

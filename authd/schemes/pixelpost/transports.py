@@ -28,6 +28,7 @@ class CallError(Malformed):
     def __init__(self, code: str, message: str) -> None:
         super().__init__(message)
         self.code = code
+        self.reason = "not-allowed" if code == "unauthorized" else "malformed"
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,44 @@
+"""What an account's names and secrets may be. Each method returns the value to store."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from authd.errors import Rejected
+from authd.records import Limits
+from authd.text import fold_name, printable, secret_bytes
+
+# Not printable to Python, yet part of names as Persian, Hindi, French and Japanese write them.
+_JOINERS_AND_SPACES = "\u200c\u200d\u00a0\u3000"
+
+
+@dataclass(frozen=True)
+class Vetting:
+    limits: Limits
+
+    def secret(self, secret: str) -> str:
+        if not secret:
+            raise Rejected("the password or secret is empty")
+        if len(secret_bytes(secret)) > (limit := self.limits.password_bytes):
+            raise Rejected(f"the password is longer than limits.password_bytes ({limit})")
+        return secret
+
+    def text(self, text: str, what: str) -> str:
+        text = text.strip()
+        if not text.isprintable() and not all(
+            c.isprintable() or c in _JOINERS_AND_SPACES for c in text
+        ):
+            raise Rejected(f"the {what} {printable(text, 40)} has a control character")
+        if len(text.encode()) > (limit := self.limits.name_bytes):
+            raise Rejected(f"the {what} is longer than limits.name_bytes ({limit})")
+        return text
+
+    def name(self, name: str, what: str = "name") -> str:
+        name = self.text(name, what)
+        if fold_name(name) in ("", "-"):  # "-" means "none" in headers and lists
+            raise Rejected(f'a {what} cannot be empty or "-"')
+        return name
+
+    def groups(self, groups: Sequence[str]) -> list[str]:
+        if any("," in group for group in groups):
+            raise Rejected("a group's name cannot hold a comma: give each group on its own")
+        return [self.name(group, "group name") for group in groups]
