@@ -19,6 +19,7 @@ __all__ = [
     "Throttled",
     "TooLarge",
     "Unavailable",
+    "UpstreamFailed",
 ]
 
 
@@ -47,6 +48,15 @@ class Unavailable(AuthdError):
 
 class InternalError(Unavailable):
     """Code raised an exception that nobody expected."""
+
+
+class UpstreamFailed(Unavailable):
+    """The application behind authd gave no usable answer. The daemon's log has said so."""
+
+    audited = True
+    timed_out = False
+    reached = True
+    """False only if the application cannot have seen the request."""
 
 
 class Malformed(AuthdError):

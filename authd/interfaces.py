@@ -6,6 +6,7 @@ everything else, and gives back a `Scheme`. The built-in schemes have no other w
 
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeVar
 
 from cryptography.x509 import Certificate
@@ -16,7 +17,7 @@ from twisted.web.iweb import ICredentialFactory
 from twisted.web.server import Request
 from zope.interface import Attribute, Interface
 
-from authd.errors import AuthdError
+from authd.errors import AuthdError, UpstreamFailed
 from authd.records import (
     Account,
     Client,
@@ -46,6 +47,7 @@ __all__ = [
     "ISchemeContext",
     "ISchemePlugin",
     "ISessions",
+    "IUpstream",
     "Identity",
     "Key",
     "Limits",
@@ -78,6 +80,9 @@ class IHeaderCredentialFactory(ICredentialFactory):
 
     spelling: str = Attribute("`scheme` as challenges spell it: some clients mind the case.")
     precedence: int = Attribute("Lower is asked, and challenged, first. Basic has 50.")
+    headers: Sequence[str] = Attribute("Its headers besides Authorization, for the gate to drop.")
+    cookies: Sequence[str] = Attribute("Its cookies, likewise.")
+    single_use: bool = Attribute("Whether the same credentials are refused a second time.")
 
     def find(request: Request) -> Awaitable[bytes | None]:
         """The text for `decode`, or None if the request has no credentials of this scheme."""
@@ -99,13 +104,14 @@ class Scheme:
 
     Its `checkers` make up its portal, and return a `Proof` or raise `Refused`. A route that ends
     in `/*` takes every path below it. `authd check` shows the `warnings`, and examines the
-    `certificates` that the scheme signs with.
+    `certificates` that the scheme signs with. One that `forwards` calls takes larger bodies.
     """
 
     checkers: Sequence[ICredentialsChecker]
     routes: Mapping[str, IResponder] = field(default_factory=dict)
     credential_factory: IHeaderCredentialFactory | None = None
     wants_client_certificate: bool = False
+    forwards: bool = False
     certificates: Sequence[Certificate] = ()
     warnings: Sequence[str] = ()
 
@@ -249,6 +255,27 @@ class ISessions(Interface):
         """End the session."""
 
 
+class IUpstream(Interface):
+    """The application behind a scheme."""
+
+    def post(
+        request: Request,
+        identity: Identity,
+        body: bytes,
+        content_type: str,
+        *,
+        path: bytes | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> Awaitable[Reply]:
+        """Send a call with the identity headers, or raise `UpstreamFailed`.
+
+        It goes to the path of the upstream's URL, or else to `path`, or else to the request's.
+        """
+
+    def failed(why: str) -> UpstreamFailed:
+        """Log that the application's answer is of no use, and return what to raise."""
+
+
 class ISchemeContext(Interface):
     """All that the daemon offers a scheme."""
 
@@ -291,6 +318,9 @@ class ISchemeContext(Interface):
 
     def recall(name: str) -> Awaitable[bytes | None]:
         """The value that `remember` last kept under this name."""
+
+    def upstream(url: str, ca: Path | None = None) -> IUpstream:
+        """The application at this URL. Call it in `build`, since it raises `Misconfigured`."""
 
     def sign(*fields: str | bytes | int) -> bytes:
         """A keyed hash that is the same on every node, and different for every scheme."""

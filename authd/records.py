@@ -64,6 +64,10 @@ class Account:
     def key(self, key_id: str | None) -> Key | None:
         return next((key for key in self.keys if key.id == key_id), None)
 
+    def still_admits(self, epoch: int, key_id: str | None) -> bool:
+        """Whether a login made at this epoch, with this key or none, still holds."""
+        return self.enabled and self.epoch == epoch and (key_id is None or bool(self.key(key_id)))
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -96,13 +100,16 @@ class Client:
     """Who sent a request.
 
     `address` has been read through the trusted proxies, and `peer` has not. `network` is what
-    the throttle counts by. `may_send_secrets` is the verdict of the cleartext rule.
+    the throttle counts by. `may_send_secrets` is the verdict of the cleartext rule. `forwarded`
+    says that the connection, and any TLS certificate on it, is a proxy's.
     """
 
     address: str
     peer: str
     network: str
     may_send_secrets: bool
+    https: bool = False
+    forwarded: bool = False
 
 
 class Proof(bytes):
@@ -178,6 +185,9 @@ class Limits:
 
     header_bytes: Positive = 64 * 1024
     body_bytes: Positive = 1024 * 1024
+    upstream_body_bytes: Positive = 16 * 1024 * 1024
+    upstream_reply_bytes: Positive = 64 * 1024 * 1024
+    proxy_body_bytes: Positive = 100 * 1024 * 1024
     nesting: Annotated[int, Meta(gt=0, le=128)] = 32
     name_bytes: Positive = 256
     password_bytes: Positive = 1024
@@ -187,6 +197,7 @@ class Limits:
     header_seconds: Positive = 10
     body_seconds: Positive = 60
     idle_seconds: Positive = 75
+    upstream_seconds: Positive = 60
     connections: Positive = 10_000
     handshakes_per_address: Positive = 256
     handshakes: Positive = 20_000

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import click
 
-from authd.cli import attempt, ban, cert, check, init, key, plugins, serve, session, user
+from authd.cli import attempt, ban, cert, check, init, key, plugins, rule, serve, session, user
 from authd.errors import AuthdError
 from authd.text import printable
 
@@ -33,6 +33,7 @@ for command in (
     session.session,
     ban.ban,
     attempt.attempt,
+    rule.rule,
     plugins.plugins,
 ):
     authd.add_command(command)

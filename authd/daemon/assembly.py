@@ -1,5 +1,7 @@
 """From settings to everything that answers a request. Nothing here listens or starts a thread."""
 
+from pathlib import Path
+
 from twisted.internet.ssl import CertificateOptions
 
 from authd.checkers.store import StoredPasswords
@@ -7,16 +9,22 @@ from authd.daemon.context import SchemeContext
 from authd.daemon.core import Core
 from authd.daemon.plugins import scheme_plugins
 from authd.errors import Misconfigured
+from authd.gate.forward import ENVOY_PREFIX, Check, EnvoyCheck, NginxCheck
+from authd.gate.guard import Guard
+from authd.gate.proxy import Proxy
+from authd.gate.subrequests import Subrequests
 from authd.interfaces import IResponder, Scheme
 from authd.login.audit import Audit
 from authd.login.passwords import STORE, PasswordChain
 from authd.login.path import LoginPath
 from authd.login.throttle import Throttle
 from authd.pki.tls import server_options
+from authd.rules import Rule, Rules
 from authd.web.address import Clients
 from authd.web.headers import HeaderLogin
-from authd.web.site import Route, Routes
+from authd.web.routes import ResponderRoute, Routes
 from authd.web.status import Health, Whoami
+from authd.web.upstream import Upstream
 
 
 class Assembly:
@@ -27,6 +35,8 @@ class Assembly:
         self.throttle = Throttle(settings.throttle, stores.ledger, clock)
         self.clients = Clients(settings.server.proxy_networks(), settings.server.allow_cleartext)
         self.routes = Routes()
+        self._rules = Rules(settings.rules)
+        self._upstreams: dict[tuple[str, Path | None], Upstream] = {}
         self._path = LoginPath(
             stores.accounts, core.sessions, self.throttle, self.audit, settings.limits
         )
@@ -36,9 +46,10 @@ class Assembly:
             stores.accounts, sources, clock, settings.passwords.cache_seconds
         )
 
-        self._route("/authd/whoami", Whoami(self._headers), None)
-        self._route("/authd/health", Health(stores), None)
+        self._route("/authd/whoami", Whoami(self._headers))
+        self._route("/authd/health", Health(stores))
         self.schemes = {name: self._scheme(name) for name in settings.schemes}
+        self._gate()
         self.tls = self._tls() if settings.server.listen_tls else None
 
     @property
@@ -47,9 +58,13 @@ class Assembly:
 
     def close(self) -> None:
         self.audit.close()
+        for upstream in self._upstreams.values():
+            upstream.close()
 
     def _scheme(self, name: str) -> Scheme:
-        context = SchemeContext(name, self._core, self._path, self._headers, self._passwords)
+        context = SchemeContext(
+            name, self._core, self._path, self._headers, self._passwords, self._upstream
+        )
         try:
             scheme = scheme_plugins()[name].build(self._core.settings.schemes[name], context)
         except Misconfigured as error:
@@ -58,12 +73,40 @@ class Assembly:
         if scheme.credential_factory is not None:
             self._headers.add_scheme(name, scheme.credential_factory)
         for path, responder in scheme.routes.items():
-            self._route(path, responder, name)
+            self._route(path, responder, name, forwards=scheme.forwards)
         return scheme
 
-    def _route(self, path: str, responder: IResponder, scheme: str | None) -> None:
-        limit = self._core.settings.limits.body_bytes
-        self.routes.add(path, Route(responder, scheme, self._path, limit))
+    def _gate(self) -> None:
+        core, headers = self._core, self._headers
+        guard = Guard(self._rules, headers, self._path)
+        subrequests = Subrequests(headers, core.stores.ledger, core.stores.accounts, core.reactor)
+        self._route("/authd/check/forward", Check(guard, headers, self.clients))
+        self._route("/authd/check/nginx", NginxCheck(guard, headers, self.clients, subrequests))
+        self._route(f"{ENVOY_PREFIX}/*", EnvoyCheck(guard, headers, self.clients))
+        upstreams = {r: self._upstream_of(r) for r in self._rules.all if r.settings.upstream}
+        if upstreams:
+            self.routes.fallback = Proxy(
+                guard, headers, upstreams, self._path, core.settings.limits
+            )
+
+    def _upstream_of(self, rule: Rule) -> Upstream:
+        try:
+            return self._upstream(rule.settings.upstream or "", rule.settings.upstream_ca)
+        except Misconfigured as error:
+            raise Misconfigured(f"{rule.name}: {error}") from None
+
+    def _upstream(self, url: str, ca: Path | None) -> Upstream:
+        if (url, ca) not in self._upstreams:
+            settings = self._core.settings
+            made = Upstream(self._core.reactor, url, ca, settings.folder, settings.limits)
+            self._upstreams[url, ca] = made
+        return self._upstreams[url, ca]
+
+    def _route(
+        self, path: str, responder: IResponder, scheme: str | None = None, forwards: bool = False
+    ) -> None:
+        limit = "upstream_body_bytes" if forwards else "body_bytes"
+        self.routes.add(path, ResponderRoute(responder, scheme, self._path, limit))
 
     def _tls(self) -> CertificateOptions:
         wanted = any(scheme.wants_client_certificate for scheme in self.schemes.values())

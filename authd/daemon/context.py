@@ -1,6 +1,7 @@
 """The one object through which a scheme reaches the daemon."""
 
 from collections.abc import Awaitable, Callable, Sequence
+from pathlib import Path
 from typing import TypeVar
 
 from twisted.cred.checkers import ICredentialsChecker
@@ -15,6 +16,7 @@ from authd.interfaces import (
     Identity,
     ILoginCredentials,
     ISchemeContext,
+    IUpstream,
     Password,
     Role,
 )
@@ -36,6 +38,7 @@ class SchemeContext:
         path: LoginPath,
         headers: HeaderLogin,
         passwords: ICredentialsChecker,
+        upstreams: Callable[[str, Path | None], IUpstream],
     ) -> None:
         self.clock = core.reactor
         self.realm = core.settings.server.realm
@@ -48,6 +51,7 @@ class SchemeContext:
         self._scheme = scheme
         self._path = path
         self._headers = headers
+        self._upstreams = upstreams
         self._values = core.stores.site
         self._threads = core.threads
         self._signing_key = derive(core.stores.site_secret, f"scheme {scheme}")
@@ -82,6 +86,9 @@ class SchemeContext:
 
     def recall(self, name: str) -> Awaitable[bytes | None]:
         return self._values.get(f"scheme {self._scheme} {name}")
+
+    def upstream(self, url: str, ca: Path | None = None) -> IUpstream:
+        return self._upstreams(url, ca)
 
     def sign(self, *fields: str | bytes | int) -> bytes:
         return keyed_hash(self._signing_key, fields)

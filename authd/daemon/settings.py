@@ -4,7 +4,7 @@ import os
 import re
 import tomllib
 import typing
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, is_dataclass
 from ipaddress import ip_network
 from pathlib import Path
@@ -18,6 +18,7 @@ from authd.login.bans import ThrottleSettings
 from authd.login.hashing import PasswordSettings
 from authd.pki.tls import TLSSettings
 from authd.records import Limits
+from authd.rules import Rules, RuleSettings
 from authd.store.stores import StoreSettings
 from authd.text import decode_document, printable
 from authd.web.address import Network
@@ -63,6 +64,7 @@ class Settings:
     passwords: PasswordSettings
     ca: AuthoritySettings
     schemes: Mapping[str, Any]
+    rules: Sequence[RuleSettings]
 
     @property
     def folder(self) -> Path:
@@ -99,12 +101,23 @@ def load_settings(file: Path) -> Settings:
 
 def _settings(document: dict[str, Any], file: Path) -> Settings:
     _refuse_strays(document)
-    refuse_unknown(document, [*_TABLES, "schemes"], what="table")
+    refuse_unknown(document, [*_TABLES, "schemes", "rules"], what="table")
     tables = {
         name: read_table(document.get(name, {}), kind, name, file.parent)
         for name, kind in _TABLES.items()
     }
-    return Settings(file, **tables, schemes=_schemes(document.get("schemes", {}), file.parent))
+    schemes = _schemes(document.get("schemes", {}), file.parent)
+    return Settings(
+        file, **tables, schemes=schemes, rules=_rules(document.get("rules", []), file.parent)
+    )
+
+
+def _rules(tables: object, folder: Path) -> list[RuleSettings]:
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise Misconfigured("each rule is a table in a list: write [[rules]]")
+    rules = [read_table(t, RuleSettings, f"rules[{n}]", folder) for n, t in enumerate(tables, 1)]
+    Rules(rules)
+    return rules
 
 
 def _refuse_strays(document: Mapping[str, Any]) -> None:

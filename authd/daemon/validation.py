@@ -62,7 +62,7 @@ def _path(kind: type, value: object) -> Path:
 def _explain(message: str, table: str, fields: dict[str, Any]) -> str:
     problem, _, where = message.partition(" - at `$")
     where = where.removesuffix("`")
-    problem = problem.replace(" | null", "")
+    problem = problem.replace(" | null", "").replace("Object missing required field", "it needs")
     for word, plain in _TOML_WORDS.items():
         problem = problem.replace(word, plain)
     field = fields.get(re.sub(r"\W.*", "", where.removeprefix(".")))

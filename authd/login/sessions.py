@@ -82,9 +82,7 @@ class Sessions:
     async def _live(self, entry: Entry) -> Session | None:
         stored = _decode(entry.value)
         account = await self._accounts.numbered(stored.account)
-        if account is None or not account.enabled or account.epoch != stored.epoch:
-            return None
-        if stored.key is not None and account.key(stored.key) is None:
+        if account is None or not account.still_admits(stored.epoch, stored.key):
             return None
         return _session(stored, account, entry)
 

@@ -52,7 +52,7 @@ class Clients:
 
     def direct(self, peer: Address, tls: bool) -> Client:
         """The client of a request without forwarding headers."""
-        return self._client(peer, peer, protected=tls or peer.is_loopback)
+        return self._client(peer, peer, tls, local=peer.is_loopback)
 
     def identify(self, direct: Client, tls: bool, headers: Headers) -> Client:
         if not any(map(headers.hasHeader, _FORWARDING_HEADERS)):
@@ -60,11 +60,11 @@ class Clients:
         peer = parse_address(direct.peer)
         if not self.trusts(peer):
             self._warn(peer)
-            return self._client(peer, peer, protected=tls)
+            return self._client(peer, peer, tls, local=False)
         address = self._forwarded_for(peer, headers)
         if protocols := _entries(headers, b"X-Forwarded-Proto"):
             tls = all(protocol.lower() == "https" for protocol in protocols)
-        return self._client(address, peer, protected=tls or address.is_loopback)
+        return self._client(address, peer, tls, local=address.is_loopback, forwarded=True)
 
     def trusts(self, address: Address) -> bool:
         return any(address in network for network in self._trusted)
@@ -81,9 +81,11 @@ class Clients:
                 break
         return address
 
-    def _client(self, address: Address, peer: Address, protected: bool) -> Client:
-        allowed = protected or self._allow_cleartext
-        return Client(str(address), str(peer), network_of(address), allowed)
+    def _client(
+        self, address: Address, peer: Address, tls: bool, *, local: bool, forwarded: bool = False
+    ) -> Client:
+        allowed = tls or local or self._allow_cleartext
+        return Client(str(address), str(peer), network_of(address), allowed, tls, forwarded)
 
     def _warn(self, peer: Address) -> None:
         if peer not in self._warned and len(self._warned) < _WARNINGS:

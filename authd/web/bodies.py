@@ -1,4 +1,4 @@
-"""Reading a request's body."""
+"""Work on a body, which is done off the reactor if the body is large enough to be slow."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,7 +10,15 @@ T = TypeVar("T")
 _QUICK_BYTES = 16 * 1024
 
 
-async def parse_body(context: ISchemeContext, request: Any, parse: Callable[[bytes], T]) -> T:
-    """Parse the body, off the reactor if it is large enough for that to be slow."""
+def body_of(request: Any) -> bytes:
     body: bytes = request.content.read()
-    return parse(body) if len(body) <= _QUICK_BYTES else await context.in_thread(parse, body)
+    return body
+
+
+async def parse_body(context: ISchemeContext, request: Any, parse: Callable[[bytes], T]) -> T:
+    body = body_of(request)
+    return await sized(context, len(body), lambda: parse(body))
+
+
+async def sized(context: ISchemeContext, size: int, job: Callable[[], T]) -> T:
+    return job() if size <= _QUICK_BYTES else await context.in_thread(job)

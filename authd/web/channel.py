@@ -19,6 +19,7 @@ from authd.web.replies import plain, serialise
 if TYPE_CHECKING:
     from authd.web.site import Site
 
+_SLOWEST_BYTES_A_SECOND = 8192
 _LINGER_SECONDS = 5
 _LINGER_QUIET_SECONDS = 0.25
 
@@ -34,6 +35,8 @@ class Channel(http.HTTPChannel):
     _awaiting: str | None = None
     refused = False
     _hung_up = False
+    _held = False
+    _owes_continue = False
 
     def connectionMade(self) -> None:
         super().connectionMade()
@@ -92,11 +95,18 @@ class Channel(http.HTTPChannel):
             super().allHeadersReceived()
 
     def rawDataReceived(self, data: bytes) -> None:
+        if self._awaiting == "body_seconds" and not self.refused:  # a long upload earns its time
+            earned = self.deadline + len(data) / _SLOWEST_BYTES_A_SECOND
+            self.deadline = min(earned, self.site.now() + self.site.limits.body_seconds)
+        if self._held:  # Twisted resumes reading whenever it has finished writing
+            self.transport.pauseProducing()
         if not self.refused:
             super().rawDataReceived(data)
 
     def allContentReceived(self) -> None:
         if not self.refused:
+            self._owes_continue = False
+            self.release()
             self.answering = True
             self._await(None)
             super().allContentReceived()
@@ -108,6 +118,18 @@ class Channel(http.HTTPChannel):
         if self._hung_up and not self.answering:
             self.transport.loseConnection()
 
+    def hold(self) -> None:
+        """Read none of the body, and do not invite it, until `release`."""
+        self._held = True
+        self.transport.pauseProducing()
+
+    def release(self) -> None:
+        if self._held:
+            self._held = False
+            self.transport.resumeProducing()
+            if self._owes_continue:
+                self._send100Continue()
+
     def refuse(self, reply: Reply) -> None:
         """Answer without waiting for the rest of the request, and close.
 
@@ -116,6 +138,7 @@ class Channel(http.HTTPChannel):
         """
         if not self.refused:
             self.refused = True
+            self.release()
             self.transport.write(serialise(reply))
             self._heard_at = self.site.now()
             self.deadline = self._heard_at + _LINGER_SECONDS
@@ -142,7 +165,8 @@ class Channel(http.HTTPChannel):
         self.deadline = self.site.now() + getattr(self.site.limits, limit) if limit else math.inf
 
     def _send100Continue(self) -> None:
-        if not self.refused:
+        self._owes_continue = self._held
+        if not self.refused and not self._held:
             super()._send100Continue()
 
     def _respondToBadRequestAndDisconnect(self) -> None:

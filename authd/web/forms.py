@@ -8,6 +8,10 @@ from authd.text import decode, unmarked
 
 
 def parse_pairs(body: bytes) -> list[tuple[str, str]]:
+    return [(decode(name), decode(value)) for name, value in parse_byte_pairs(body)]
+
+
+def parse_byte_pairs(body: bytes) -> list[tuple[bytes, bytes]]:
     """Every field, in order.
 
     Only `&` separates, so a raw `;` or space stays in its value. A raw line end after the last
@@ -28,5 +32,5 @@ def parse_form(body: bytes, single: Collection[str]) -> dict[str, str]:
     return fields
 
 
-def _unquote(text: bytes) -> str:
-    return decode(unquote_to_bytes(text.replace(b"+", b" ")))
+def _unquote(text: bytes) -> bytes:
+    return unquote_to_bytes(text.replace(b"+", b" "))

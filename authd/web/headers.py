@@ -1,9 +1,11 @@
 """Logging in with credentials that ride in headers."""
 
 import binascii
-from collections.abc import Sequence
-from typing import Any
+import re
+from collections.abc import Awaitable, Sequence
+from typing import Any, NamedTuple
 
+from twisted.web.http_headers import Headers
 from twisted.web.server import Request
 
 from authd.errors import AuthdError, Blame, Malformed, Refused, Throttled
@@ -13,10 +15,23 @@ from authd.records import Client, Identity, Reply, Role
 from authd.text import lenient_base64
 from authd.web.replies import BodyTooLarge, plain, public_text, retry_after
 
+_TOKEN = re.compile(rb"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
+
 
 def sender(request: Any) -> Client:
     client: Client = request.sender
     return client
+
+
+def original_method(request: Any) -> bytes:
+    """The method of the request that is being judged, which under forward-auth is another one."""
+    method: bytes = request.original_method or request.method
+    return method
+
+
+def connection_options(headers: Headers) -> list[bytes]:
+    """The headers that Connection declares to be for this hop only."""
+    return _TOKEN.findall(b",".join(headers.getRawHeaders(b"Connection", [])))
 
 
 def single_header(request: Request, name: bytes) -> bytes | None:
@@ -53,6 +68,13 @@ class NoCredentials(Refused):
         super().__init__("no-credentials", text, blame=Blame.NOBODY, public=text)
 
 
+class Found(NamedTuple):
+    scheme: str
+    factory: IHeaderCredentialFactory
+    text: bytes
+    credentials: Any
+
+
 class HeaderLogin:
     """Takes the place of `HTTPAuthSessionWrapper`, which reads only Authorization."""
 
@@ -68,20 +90,29 @@ class HeaderLogin:
         factories = {**self._factories, scheme: factory}
         self._factories = dict(sorted(factories.items(), key=lambda item: item[1].precedence))
 
+    def factories(self, schemes: Sequence[str] | None) -> list[IHeaderCredentialFactory]:
+        return [self._factories[name] for name in (self._factories if schemes is None else schemes)]
+
     async def login(
         self, request: Request, schemes: Sequence[str] | None = None, role: Role = Role.USER
     ) -> Identity:
+        return await self.login_with(request, await self.find(request, schemes), role)
+
+    async def find(self, request: Request, schemes: Sequence[str] | None) -> Found:
+        """Only the first credentials count: trying the rest would give a guesser more tries."""
         for scheme, factory in self._factories.items():
-            if schemes is not None and scheme not in schemes:
-                continue
-            try:
-                if (found := await factory.find(request)) is None:
-                    continue
-                credentials = factory.decode(found, request)
-            except Exception as error:
-                raise self._login.failed(scheme, None, sender(request), error) from None
-            return await self._login.login(scheme, credentials, sender(request), role)
+            if schemes is None or scheme in schemes:
+                try:
+                    if (text := await factory.find(request)) is not None:
+                        return Found(scheme, factory, text, factory.decode(text, request))
+                except Exception as error:
+                    raise self._login.failed(scheme, None, sender(request), error) from None
         raise NoCredentials
+
+    def login_with(
+        self, request: Request, found: Found, role: Role = Role.USER
+    ) -> Awaitable[Identity]:
+        return self._login.login(found.scheme, found.credentials, sender(request), role)
 
     def refusal(
         self, request: Request, error: AuthdError, schemes: Sequence[str] | None = None
@@ -98,8 +129,7 @@ class HeaderLogin:
     def _challenges(self, request: Request, schemes: Sequence[str] | None) -> list[tuple[str, str]]:
         """Each on its own line: LWP takes the first, and cannot split a line of several."""
         headers = []
-        for scheme in self._factories if schemes is None else schemes:
-            factory = self._factories[scheme]
+        for factory in self.factories(schemes):
             if fields := factory.getChallenge(request):
                 quoted = ", ".join(f'{name}="{value}"' for name, value in fields.items())
                 headers.append(("WWW-Authenticate", f"{factory.spelling} {quoted}"))

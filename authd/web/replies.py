@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from twisted.web import http
 
-from authd.errors import AuthdError, Malformed, Refused, Throttled, TooLarge
+from authd.errors import AuthdError, Malformed, Refused, Throttled, TooLarge, UpstreamFailed
 from authd.records import Reply
 from authd.text import printable
 
@@ -28,6 +28,8 @@ def public_text(error: AuthdError) -> str:
     """As much of an error as a stranger may know."""
     if isinstance(error, Refused):
         return error.public
+    if isinstance(error, UpstreamFailed):
+        return "the application does not answer"
     return str(error) if isinstance(error, Malformed) else UNAVAILABLE
 
 

@@ -1,4 +1,4 @@
-"""The site: its connections, its requests, and the way from a path to a responder."""
+"""The site: its connections and its requests."""
 
 import re
 from collections.abc import Iterator
@@ -10,77 +10,15 @@ from twisted.internet.defer import Deferred
 from twisted.internet.task import LoopingCall
 from twisted.web import http, resource, server
 
-from authd.errors import AuthdError, Malformed, Misconfigured
-from authd.faults import internal_error
-from authd.interfaces import IResponder
-from authd.login.path import LoginPath
-from authd.records import Client, Limits, Reply
+from authd.errors import AuthdError, Malformed
+from authd.records import Client, Limits
 from authd.web.address import Clients
 from authd.web.channel import Channel
 from authd.web.replies import UNAVAILABLE, BodyTooLarge, plain, send
+from authd.web.routes import Route, Routes
 
 _IN_MEMORY_BYTES = 64 * 1024
 _ABSOLUTE_FORM = re.compile(rb"(?i)https?://[^/?]*")
-
-
-class Route(resource.Resource):
-    """Runs a responder, so that whatever it raises is audited and answered as an error."""
-
-    isLeaf = True
-
-    def __init__(
-        self, responder: IResponder, scheme: str | None, login: LoginPath, body_limit: int
-    ) -> None:
-        super().__init__()
-        self.scheme = scheme
-        self.body_limit = body_limit
-        self._responder = responder
-        self._login = login
-
-    def render(self, request: Any) -> int:
-        Deferred.fromCoroutine(self._answer(request))
-        return server.NOT_DONE_YET
-
-    def explain(self, request: "Request", error: Exception) -> Reply:
-        error = self._login.failed(self.scheme, None, request.sender, error)
-        try:
-            return self._responder.explain(request, error)
-        except Exception as unexpected:
-            internal_error(unexpected, "explaining an error")
-            return plain(503, UNAVAILABLE)
-
-    async def _answer(self, request: "Request") -> None:
-        try:
-            reply = await self._responder.respond(request)
-            if not isinstance(reply, Reply):
-                raise TypeError("a responder must return a Reply")
-        except Exception as error:
-            reply = self.explain(request, error)
-        if request.channel is not None:
-            send(request, reply)
-
-
-class Routes:
-    def __init__(self) -> None:
-        self._exact: dict[bytes, Route] = {}
-        self._prefixes: dict[bytes, Route] = {}
-
-    def add(self, path: str, route: Route) -> None:
-        table = self._prefixes if path.endswith("/*") else self._exact
-        key = path.removesuffix("*").rstrip("/").encode()
-        if key in table:
-            owners = f"{table[key].scheme or 'authd'} and {route.scheme or 'authd'}"
-            raise Misconfigured(f"{owners} both want the path {path}: change `paths`")
-        table[key] = route
-
-    def find(self, path: bytes) -> Route | None:
-        """A trailing slash is optional and never redirects: clients would resend their token."""
-        if route := self._exact.get(path.removesuffix(b"/")):
-            return route
-        for prefix in sorted(self._prefixes, key=len, reverse=True):
-            if (path + b"/").startswith(prefix + b"/"):
-                return self._prefixes[prefix]
-        return None
 
 
 class Request(server.Request):
@@ -90,6 +28,8 @@ class Request(server.Request):
     content: Any
     sender: Client
     route: Route | None = None
+    original_method: bytes | None = None
+    verdict: Deferred[Any] | None = None
     _received = 0
 
     def headersReceived(self, method: bytes, uri: bytes, version: bytes) -> None:
@@ -108,7 +48,13 @@ class Request(server.Request):
     def gotLength(self, length: int | None) -> None:
         small = length is not None and length <= _IN_MEMORY_BYTES
         self.content = BytesIO() if small else SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
-        self._check_size(length or 0)
+        if (
+            self._check_size(length or 0)
+            and length != 0
+            and self.route
+            and not self.channel.refused
+        ):
+            self.route.expect_body(self)
 
     def handleContentChunk(self, data: bytes) -> None:
         self._received += len(data)
@@ -129,18 +75,26 @@ class Request(server.Request):
         else:
             self.render(self.route)
 
+    def take_body(self) -> Any:
+        """The body's file, which is then the taker's to close, or None if no body was sent."""
+        if not self._received and not self.requestHeaders.hasHeader(b"Content-Length"):
+            return None
+        body, self.content = self.content, BytesIO()
+        return body
+
     def __repr__(self) -> str:
         return f"<Request from {self.client}>"  # without the target, which may hold a token
 
     def _check_size(self, size: int) -> bool:
-        limit = self.route.body_limit if self.route else self.channel.site.limits.body_bytes
+        name = self.route.body_limit if self.route else "body_bytes"
+        limit: int = getattr(self.channel.site.limits, name)
         if size > limit:
-            self._refuse(BodyTooLarge(f"the body is larger than limits.body_bytes ({limit})"))
+            self._refuse(BodyTooLarge(f"the body is larger than limits.{name} ({limit})"))
         return size <= limit
 
     def _refuse(self, error: AuthdError) -> None:
         if not self.channel.refused:
-            self.channel.refuse(self.route.explain(self, error) if self.route else _NOT_FOUND)
+            self.channel.refuse(self.route.failed(self, error) if self.route else _NOT_FOUND)
 
 
 _NOT_FOUND = plain(404, "authd serves nothing at this path")

@@ -26,6 +26,8 @@ class BasicFactory:
     scheme = b"basic"
     spelling = "Basic"
     precedence = 50
+    headers = cookies = ()
+    single_use = False
 
     def __init__(self, context: ISchemeContext) -> None:
         self._context = context

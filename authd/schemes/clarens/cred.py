@@ -191,6 +191,8 @@ class PairFactory:
     scheme = b"basic"
     spelling = "Basic"
     precedence = 20
+    headers = cookies = ()
+    single_use = False
 
     def __init__(self, context: ISchemeContext, pairs: Pairs) -> None:
         self._context = context
@@ -223,8 +225,7 @@ class PairFactory:
         raise Malformed("the password BROWSER needs a client certificate, over TLS to authd itself")
 
     def _tls_chain(self, request: Request) -> tuple[bytes, ...]:
-        client = self._context.client(request)
-        if client.address != client.peer:  # the certificate would be the proxy's own
+        if self._context.client(request).forwarded:
             return ()
         chain = peer_certificates(request.transport)
         if len(chain) > (limit := self._context.limits.chain_certificates):

@@ -28,6 +28,8 @@ class Settings:
     grid_mapfile: Path | None = None
     unmapped: Literal["refuse", "dn"] = "refuse"
     session_idle: Positive = 12 * 3600
+    upstream: str | None = None
+    upstream_ca: Path | None = None
 
 
 @implementer(IPlugin, ISchemePlugin)
@@ -50,14 +52,19 @@ class ClarensPlugin:
             adopt_unmapped=settings.unmapped == "dn",
         )
         pairs = cred.Pairs(context, settings.session_idle)
+        upstream = (
+            context.upstream(settings.upstream, settings.upstream_ca) if settings.upstream else None
+        )
+        responder = Clarens(context, pairs, holders, chain, key, upstream)
         return Scheme(
             checkers=[
                 cred.HandshakeChecker(context, pairs, holders),
                 cred.TLSCertificateChecker(context, holders),
             ],
-            routes=dict.fromkeys(settings.paths, Clarens(context, pairs, holders, chain, key)),
+            routes=dict.fromkeys(settings.paths, responder),
             credential_factory=cred.PairFactory(context, pairs),
             wants_client_certificate=True,
+            forwards=upstream is not None,
             certificates=[chain[0]],
             warnings=holders.problems,
         )

@@ -4,14 +4,15 @@ import base64
 import secrets
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
+from typing import TypeVar
 
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import rsa
 from twisted.web.server import Request
 from zope.interface import implementer
 
-from authd.errors import AuthdError, Malformed, Refused, Throttled
-from authd.interfaces import Identity, IResponder, ISchemeContext, Reply
+from authd.errors import AuthdError, Malformed, Refused, Throttled, UpstreamFailed
+from authd.interfaces import Identity, IResponder, ISchemeContext, IUpstream, Reply
 from authd.pki.files import holds_private_key, leaf_first, parse_certificates, to_der, to_pem
 from authd.pki.names import describe
 from authd.pki.profile import Use
@@ -19,9 +20,11 @@ from authd.schemes.clarens import cred, wire
 from authd.schemes.clarens.holders import Holders
 from authd.text import printable
 from authd.web import xmlrpc
-from authd.web.bodies import parse_body
+from authd.web.bodies import body_of, sized
 from authd.web.headers import NoCredentials, authorization, basic_pair
 from authd.web.replies import public_text
+
+T = TypeVar("T")
 
 
 @implementer(IResponder)
@@ -33,7 +36,9 @@ class Clarens:
         holders: Holders,
         chain: Sequence[x509.Certificate],
         key: rsa.RSAPrivateKey,
+        upstream: IUpstream | None,
     ) -> None:
+        self._upstream = upstream
         self._context = context
         self._pairs = pairs
         self._holders = holders
@@ -49,15 +54,33 @@ class Clarens:
         }
 
     async def respond(self, request: Request) -> Reply:
-        parse = partial(xmlrpc.parse_call, nesting=self._context.limits.nesting)
-        call = await parse_body(self._context, request, parse)
-        if call.method not in self._methods:
+        body = body_of(request)
+
+        def slowly(job: Callable[[], T]) -> Awaitable[T]:
+            return sized(self._context, len(body), job)
+
+        call = await slowly(partial(xmlrpc.parse_call, body, self._context.limits.nesting))
+        if call.method in self._methods:
+            result = await self._methods[call.method](request, call)
+            return await slowly(partial(xmlrpc.result_reply, result))
+        if self._upstream is None:
             unknown = xmlrpc.Fault(404, f"there is no method {printable(call.method, 80)}")
             return xmlrpc.fault_reply(unknown)
-        return xmlrpc.result_reply(await self._methods[call.method](request, call))
+        identity = await self._log_in(request)
+        onward = await slowly(partial(xmlrpc.dump_call, call.method, call.params))
+        reply = await self._upstream.post(request, identity, onward, "text/xml")
+        if reply.status != 200:
+            raise self._upstream.failed(f"it answered with HTTP {reply.status}")
+        return reply
 
     def explain(self, request: Request, error: AuthdError) -> Reply:
-        codes = ((Throttled, 429), (Refused, 401), (Malformed, 400), (AuthdError, 503))
+        codes = (
+            (Throttled, 429),
+            (Refused, 401),
+            (Malformed, 400),
+            (UpstreamFailed, 502),
+            (AuthdError, 503),
+        )
         code = next(code for kind, code in codes if isinstance(error, kind))
         return xmlrpc.fault_reply(xmlrpc.Fault(code, public_text(error)))
 

@@ -15,6 +15,7 @@ from authd.interfaces import IHeaderCredentialFactory, ILoginCredentials, ISchem
 from authd.login.checker import SchemeChecker, prove_by_key
 from authd.schemes.livejournal import wire
 from authd.text import fold_name, same
+from authd.web.headers import original_method
 
 SCHEME = "livejournal"
 CHALLENGE_SECONDS = 60
@@ -137,10 +138,13 @@ class CookieFactory:
     scheme = b"livejournal"
     spelling = "LiveJournal"
     precedence = 80  # a stale cookie must not hide credentials that were sent on purpose
+    headers = ("X-LJ-Auth",)
+    cookies = wire.COOKIE_NAMES
+    single_use = False
 
     async def find(self, request: Request) -> bytes | None:
         # Backup tools fetch /export_comments.bml with the cookie alone.
-        if asks_for_cookie(request) or request.method in (b"GET", b"HEAD"):
+        if asks_for_cookie(request) or original_method(request) in (b"GET", b"HEAD"):
             return ";".join(session_cookies(request)).encode() or None
         return None
 

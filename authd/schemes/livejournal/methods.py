@@ -5,11 +5,20 @@ from dataclasses import dataclass
 
 from twisted.web.server import Request
 
-from authd.errors import AuthdError, Blame, InternalError, Malformed, Refused, Throttled
-from authd.interfaces import Identity, ILoginCredentials, ISchemeContext, Password
+from authd.errors import (
+    AuthdError,
+    Blame,
+    InternalError,
+    Malformed,
+    Refused,
+    Throttled,
+    UpstreamFailed,
+)
+from authd.interfaces import Identity, ILoginCredentials, ISchemeContext, IUpstream, Password, Reply
 from authd.login.keys import random_secret
 from authd.schemes.livejournal import cred, wire
 from authd.text import printable
+from authd.web.bodies import sized
 
 Result = dict[str, object]
 
@@ -44,6 +53,16 @@ class Call:
         return self.fields.get(name, "").strip() not in ("", "0")
 
 
+@dataclass(frozen=True)
+class Relay:
+    """How one transport hands a call on. `body` is given the authenticated name."""
+
+    body: Callable[[str], bytes]
+    size: int
+    content_type: str
+    lacks_method: Callable[[bytes], bool]
+
+
 def code_and_text(error: AuthdError) -> tuple[int, str]:
     code, detail = 502, ""
     match error:
@@ -57,14 +76,15 @@ def code_and_text(error: AuthdError) -> tuple[int, str]:
             code, detail = 101, error.public
         case Refused():
             code = {"challenge-expired": 105, "disabled": 308}.get(error.reason, 101)
-        case InternalError():
+        case InternalError() | UpstreamFailed():
             code = 500
     return code, wire.error_text(code, detail)
 
 
 class Methods:
-    def __init__(self, context: ISchemeContext) -> None:
+    def __init__(self, context: ISchemeContext, upstream: IUpstream | None) -> None:
         self._context = context
+        self._upstream = upstream
         self._methods: Mapping[str, Callable[[Call, Identity], Awaitable[Result]]] = {
             "login": self._login,
             "sessiongenerate": self._sessiongenerate,
@@ -72,7 +92,7 @@ class Methods:
         }
 
     def __contains__(self, method: str) -> bool:
-        return method in self._methods
+        return method in self._methods or self._upstream is not None
 
     def getchallenge(self) -> Result:
         now = int(self._context.clock.seconds())
@@ -83,12 +103,22 @@ class Methods:
             "expire_time": now + cred.CHALLENGE_SECONDS,
         }
 
-    async def call(self, method: str, call: Call) -> Result:
-        return await self._methods[method](call, await self.authenticate(call))
-
-    async def authenticate(self, call: Call) -> Identity:
+    async def call(self, method: str, call: Call, relay: Relay) -> Result | Reply:
+        """authd's own result, or the application's reply."""
         name = await self._spelling(call.name)
-        return await self._context.login(call.request, _credentials(name, call))
+        identity = await self._context.login(call.request, _credentials(name, call))
+        # The application owns the lists in login's reply, so it is asked for that too.
+        if self._upstream is not None and (method == "login" or method not in self._methods):
+            body = await sized(self._context, relay.size, lambda: relay.body(identity.account.name))
+            reply = await self._upstream.post(call.request, identity, body, relay.content_type)
+            lacks_login = method == "login" and (
+                reply.status in (404, 501) or relay.lacks_method(reply.body)
+            )
+            if not lacks_login:
+                if reply.status != 200:
+                    raise self._upstream.failed(f"it answered with HTTP {reply.status}")
+                return reply
+        return await self._methods[method](call, identity)
 
     async def _spelling(self, name: str) -> str:
         """LiveJournal takes `-` in a name for `_`."""

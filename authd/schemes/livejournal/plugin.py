@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from pathlib import Path
 
 from twisted.plugin import IPlugin
 from zope.interface import implementer
@@ -15,6 +16,8 @@ from authd.schemes.livejournal.responder import XMLRPC, Flat
 @dataclass(frozen=True)
 class Settings:
     paths: Paths = ("/interface/flat", "/cgi-bin/log.cgi", "/interface/xmlrpc")
+    upstream: str | None = None
+    upstream_ca: Path | None = None
 
 
 @implementer(IPlugin, ISchemePlugin)
@@ -25,7 +28,10 @@ class LiveJournalPlugin:
     key_format = SecretKeys(wire.key_material, password_may_serve=True)
 
     def build(self, settings: Settings, context: ISchemeContext) -> Scheme:
-        methods = Methods(context)
+        upstream = (
+            context.upstream(settings.upstream, settings.upstream_ca) if settings.upstream else None
+        )
+        methods = Methods(context, upstream)
         routes: dict[str, IResponder] = {
             path: (XMLRPC if wire.is_xmlrpc_path(path) else Flat)(context, methods)
             for path in settings.paths
@@ -39,6 +45,7 @@ class LiveJournalPlugin:
             ],
             routes=routes,
             credential_factory=cred.CookieFactory(),
+            forwards=upstream is not None,
         )
 
 

@@ -8,15 +8,16 @@ from zope.interface import implementer
 
 from authd.errors import AuthdError, Malformed
 from authd.interfaces import IResponder, ISchemeContext, Reply
-from authd.schemes.livejournal import wire
-from authd.schemes.livejournal.methods import Call, CallError, Methods, Result, code_and_text
+from authd.schemes.livejournal import forwarding, wire
+from authd.schemes.livejournal.methods import Call, CallError, Methods, Relay, Result, code_and_text
 from authd.text import printable
 from authd.web import xmlrpc
-from authd.web.bodies import parse_body
+from authd.web.bodies import body_of, sized
 from authd.web.forms import parse_form
 
 _CREDENTIALS = ("password", "hpassword", "auth_method", "auth_challenge", "auth_response")
 _PREFIX = "LJ.XMLRPC."
+_FORM = "application/x-www-form-urlencoded"
 _EXPIRE = "expire_id_"
 # Where a flat reply differs from XML-RPC's. A list becomes its length, and None drops the field.
 _FLAT_NAMES = {
@@ -40,10 +41,14 @@ class Flat:
         self._methods = methods
 
     async def respond(self, request: Request) -> Reply:
-        parse = partial(parse_form, single=("mode", "user", *_CREDENTIALS))
-        form = await parse_body(self._context, request, parse)
+        body = body_of(request)
+        parse = partial(parse_form, body, single=("mode", "user", *_CREDENTIALS))
+        form = await sized(self._context, len(body), parse)
         try:
-            fields = {"success": "OK", **_flatten(await self._call(request, form))}
+            result = await self._call(request, form, body)
+            if isinstance(result, Reply):
+                return result
+            fields = {"success": "OK", **_flatten(result)}
         except AuthdError as error:  # caught here, since the form says how to encode it
             fields = _failure(self._context.failed(request, error))
         return Reply(200, wire.dump_flat(fields, form.get("responseenc") == "urlenc"))
@@ -51,7 +56,7 @@ class Flat:
     def explain(self, request: Request, error: AuthdError) -> Reply:
         return Reply(200, wire.dump_flat(_failure(error)))
 
-    async def _call(self, request: Request, form: Mapping[str, str]) -> Result:
+    async def _call(self, request: Request, form: Mapping[str, str], body: bytes) -> Result | Reply:
         mode, name = form.get("mode"), form.get("user")
         if not mode:
             raise FlatError("No mode specified.")
@@ -66,7 +71,9 @@ class Flat:
             for field, value in form.items()
             if field.startswith(_EXPIRE) and value not in ("", "0")
         ]
-        return await self._methods.call(mode, Call(request, name, form, expire))
+        onward = partial(forwarding.flat_call, body, mode)
+        relay = Relay(onward, len(body), _FORM, forwarding.flat_lacks_method)
+        return await self._methods.call(mode, Call(request, name, form, expire), relay)
 
 
 def _failure(error: AuthdError) -> Result:
@@ -89,14 +96,18 @@ class XMLRPC:
         self._methods = methods
 
     async def respond(self, request: Request) -> Reply:
-        parse = partial(xmlrpc.parse_call, nesting=self._context.limits.nesting)
-        call = await parse_body(self._context, request, parse)
+        body = body_of(request)
+        parse = partial(xmlrpc.parse_call, body, self._context.limits.nesting)
+        call = await sized(self._context, len(body), parse)
         method = call.method.removeprefix(_PREFIX) if call.method.startswith(_PREFIX) else ""
         if method == "getchallenge":
             return xmlrpc.result_reply(self._methods.getchallenge())
-        if method not in self._methods:
+        if not method or method not in self._methods:
             raise CallError(201)
-        return xmlrpc.result_reply(await self._methods.call(method, _arguments(request, call)))
+        onward = partial(forwarding.xmlrpc_call, call)
+        relay = Relay(onward, len(body), "text/xml", forwarding.xmlrpc_lacks_method)
+        result = await self._methods.call(method, _arguments(request, call), relay)
+        return result if isinstance(result, Reply) else xmlrpc.result_reply(result)
 
     def explain(self, request: Request, error: AuthdError) -> Reply:
         return xmlrpc.fault_reply(xmlrpc.Fault(*code_and_text(error)))

@@ -27,7 +27,7 @@ ERRORS = {
 
 _MD5_BYTES = 16
 _COOKIE = re.compile(r"v1:u(\d{1,18}):s(\d{1,18}):a([A-Za-z0-9]{1,64})//1", re.ASCII)
-_COOKIE_NAMES = ("ljsession", "ljmastersession")
+COOKIE_NAMES = ("ljsession", "ljmastersession")
 _MOST_COOKIES = 8
 
 
@@ -86,7 +86,7 @@ class Cookie:
 def cookie_values(headers: Iterable[bytes]) -> list[str]:
     """Every session cookie's value. A jar can hold a stale one for another path or domain."""
     pairs = (part.partition("=") for header in headers for part in decode(header).split(";"))
-    values = [value.strip() for name, _, value in pairs if name.strip() in _COOKIE_NAMES]
+    values = [value.strip() for name, _, value in pairs if name.strip() in COOKIE_NAMES]
     return values[:_MOST_COOKIES]
 
 

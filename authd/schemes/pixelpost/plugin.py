@@ -1,6 +1,7 @@
 import re
 import secrets
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta
@@ -13,9 +14,11 @@ from authd.records import Paths, Positive
 from authd.schemes.pixelpost import cred, wire
 from authd.schemes.pixelpost.admin import admin_methods
 from authd.schemes.pixelpost.chains import Chains
+from authd.schemes.pixelpost.dispatcher import Dispatcher
+from authd.schemes.pixelpost.forwarding import Application
 from authd.schemes.pixelpost.handshakes import Handshakes
 from authd.schemes.pixelpost.lifetime import LONGEST, SHORTEST, Lifetime
-from authd.schemes.pixelpost.responder import Dispatcher, Transport
+from authd.schemes.pixelpost.responder import Transport
 
 _DAY = 24 * 3600
 
@@ -27,6 +30,8 @@ class Settings:
     session_idle: Positive = _DAY
     session_max: Positive = 30 * _DAY
     sessions_per_key: Positive = 256
+    upstream: str | None = None
+    upstream_ca: Path | None = None
 
 
 @implementer(IKeyFormat)
@@ -58,7 +63,11 @@ class PixelpostPlugin:
         )
         handshakes = Handshakes(context, chains, lifetime.seconds)
         methods = lifetime.methods | admin_methods(context.accounts)
-        dispatcher = Dispatcher(context, chains, handshakes, methods)
+        application = None
+        if settings.upstream:
+            upstream = context.upstream(settings.upstream, settings.upstream_ca)
+            application = Application(context, upstream)
+        dispatcher = Dispatcher(context, chains, handshakes, methods, application)
         routes: dict[str, IResponder] = {}
         for base in settings.paths:
             for kind, below in (("json", ""), ("xml", ""), ("get", "/*")):
@@ -71,4 +80,5 @@ class PixelpostPlugin:
                 cred.SignedCallChecker(context, chains),
             ],
             routes=routes,
+            forwards=application is not None,
         )

@@ -1,6 +1,5 @@
 """The three ways to carry an envelope: JSON, XML, and a URL with a query or a form."""
 
-import json
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -83,9 +82,8 @@ def from_url(segments: list[str], query: bytes, body: bytes, nesting: int) -> En
                 "bad_request", "after the format, the URL takes one token: and one hmac:"
             )
         members[name] = value
-    return _envelope(
-        {**members, "request": parse_php_form(body if body.strip() else query, nesting)}
-    )
+    form = parse_php_form(body if body.strip() else query, nesting)
+    return _envelope({**members, "request": _with_lists(form)})
 
 
 def parse_php_form(form: bytes, nesting: int) -> dict[str, Any]:
@@ -102,6 +100,15 @@ def parse_php_form(form: bytes, nesting: int) -> dict[str, Any]:
         if keys:
             array.store(keys[-1], value)
     return root
+
+
+def _with_lists(value: object) -> object:
+    """PHP has one kind of array. JSON has two, and L is the same for both."""
+    if not isinstance(value, dict):
+        return value
+    members = {key: _with_lists(item) for key, item in value.items()}
+    is_list = members and all(key == str(index) for index, key in enumerate(members))
+    return list(members.values()) if is_list else members
 
 
 class _PHPArray(dict[Any, Any]):
@@ -162,7 +169,7 @@ def _to_element(name: object, value: object) -> str:
 
 
 def _as_json(members: Mapping[str, object]) -> Reply:
-    return Reply(200, json.dumps(members, separators=(",", ":")).encode(), "application/json")
+    return Reply(200, wire.dump_json(members), "application/json")
 
 
 def _as_xml(members: Mapping[str, object]) -> Reply:

@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NoReturn, Self
 
+import msgspec
+
 from authd.errors import Malformed
 from authd.text import decode_document
 from authd.web.nesting import too_deep
@@ -91,7 +93,9 @@ def _php_float(value: float) -> str:
 
 def parse_json(body: bytes, nesting: int) -> Any:
     try:
-        value = json.loads(decode_document(body), parse_int=_integer, parse_constant=_constant)
+        value = json.loads(
+            decode_document(body), parse_int=_integer, parse_float=_Number, parse_constant=_constant
+        )
     except RecursionError:
         raise too_deep(nesting) from None
     except ValueError as error:
@@ -100,8 +104,19 @@ def parse_json(body: bytes, nesting: int) -> Any:
     return value
 
 
+def dump_json(value: object) -> bytes:
+    return msgspec.json.encode(value, enc_hook=lambda number: msgspec.Raw(number.literal.encode()))
+
+
+class _Number(float):
+    """Remembers how it was written, so that 1.50 is passed on as 1.50."""
+
+    def __init__(self, literal: str) -> None:
+        self.literal = literal
+
+
 def _integer(text: str) -> int | float:
-    return int(text) if len(text) <= 20 else float(text)  # PHP's too become floats
+    return int(text) if len(text) <= 20 else _Number(text)  # PHP's too become floats
 
 
 def _constant(text: str) -> NoReturn:

@@ -5,7 +5,7 @@ from zope.interface import implementer
 
 from authd.errors import Misconfigured
 from authd.interfaces import ISchemeContext, ISchemePlugin, Scheme
-from authd.login.principals import Principals
+from authd.principals import Principals
 from authd.records import Paths
 from authd.schemes.trylogin.responder import TryLogin
 

@@ -8,7 +8,7 @@ from zope.interface import implementer
 
 from authd.errors import AuthdError, Blame, Malformed, Refused, Throttled, Unavailable
 from authd.interfaces import IResponder, ISchemeContext, Password, Reply, Role
-from authd.login.principals import Principals
+from authd.principals import Principals
 from authd.text import comma_list, fold_name, printable
 from authd.web.bodies import parse_body
 from authd.web.forms import parse_form

@@ -31,6 +31,9 @@ class WSSEFactory:
     scheme = b"wsse"
     spelling = "WSSE"
     precedence = 10  # before Basic: LWP answers the first challenge, and would send the secret
+    headers = ("X-WSSE",)
+    cookies = ()
+    single_use = True
 
     def __init__(self, realm: str) -> None:
         self._realm = realm

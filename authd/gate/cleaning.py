@@ -1,0 +1,62 @@
+"""The headers that the reverse proxy sends on."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from twisted.web.http_headers import Headers
+
+from authd.gate.guard import Pass
+from authd.interfaces import IHeaderCredentialFactory
+from authd.web.headers import HeaderLogin, connection_options
+from authd.web.identity import as_cgi_reads, vouch
+
+HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer"
+    b" transfer-encoding upgrade".split()
+)
+_DROPPED = HOP_BY_HOP | {
+    *(b"content-length", b"expect", b"host"),  # which are set anew
+    *(b"forwarded", b"x-real-ip", b"x-remote-user"),
+    *(b"x-original-url", b"x-rewrite-url"),  # which some frameworks take for the path
+    b"proxy",  # which CGI makes HTTP_PROXY of
+}
+_DROPPED_PREFIXES = (b"remote-", b"x-forwarded-")
+
+
+def headers_for_upstream(request: Any, admitted: Pass, login: HeaderLogin) -> Headers:
+    """Connection is honoured before authd adds its own headers, so it cannot name those."""
+    given = request.requestHeaders
+    dropped = _DROPPED | {name.lower() for name in connection_options(given)}
+    headers = Headers()
+    for name, values in given.getAllRawHeaders():
+        read = as_cgi_reads(name)
+        if read not in dropped and not read.startswith(_DROPPED_PREFIXES):
+            headers.setRawHeaders(name, values)
+    if admitted.identity is not None:
+        _drop_credentials(headers, login.factories(admitted.rule.schemes))
+        _drop_cookies(headers, {name for f in login.factories(None) for name in f.cookies})
+    if host := request.getHeader(b"Host"):
+        headers.setRawHeaders(b"Host", [host])
+    vouch(headers, admitted.identity, request.sender, host)
+    return headers
+
+
+def _drop_credentials(headers: Headers, factories: Iterable[IHeaderCredentialFactory]) -> None:
+    """An Authorization of a kind that authd does not read is the application's own."""
+    kinds = {
+        b"".join(value.split()[:1]).lower() for value in headers.getRawHeaders(b"Authorization", [])
+    }
+    for factory in factories:
+        for name in factory.headers:
+            headers.removeHeader(name)
+        if factory.scheme in kinds:
+            headers.removeHeader(b"Authorization")
+
+
+def _drop_cookies(headers: Headers, names: Collection[str]) -> None:
+    cookies = [c.strip() for line in headers.getRawHeaders(b"Cookie", []) for c in line.split(b";")]
+    kept = [c for c in cookies if c.partition(b"=")[0].strip().decode("latin-1") not in names]
+    if not kept:
+        headers.removeHeader(b"Cookie")
+    elif len(kept) < len(cookies):
+        headers.setRawHeaders(b"Cookie", [b"; ".join(kept)])

@@ -1,0 +1,87 @@
+"""The gate's verdict on a request, whichever way it came."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+
+from twisted.web.server import Request
+
+from authd.errors import AuthdError, Blame, Malformed, Misconfigured, Refused
+from authd.login.path import LoginPath
+from authd.records import Identity, Reply
+from authd.rules import Rule, Rules
+from authd.targets import Target
+from authd.text import decode
+from authd.web.address import parse_address
+from authd.web.headers import HeaderLogin, sender
+from authd.web.identity import as_cgi_reads
+from authd.web.replies import BodyTooLarge, plain
+
+LogIn = Callable[[Request, Sequence[str] | None], Awaitable[Identity]]
+
+_OVERRIDES = (b"x-http-method-override", b"x-http-method", b"x-method-override")
+
+
+@dataclass(frozen=True)
+class Pass:
+    """`identity` is None under a rule that allows anyone."""
+
+    rule: Rule
+    target: Target
+    identity: Identity | None
+
+
+class Guard:
+    def __init__(self, rules: Rules, headers: HeaderLogin, path: LoginPath) -> None:
+        self._rules = rules
+        self._headers = headers
+        self._path = path
+        for rule in rules.all:
+            if unknown := [name for name in rule.schemes or () if name not in headers.schemes]:
+                raise Misconfigured(
+                    f"{rule.name}: {unknown[0]} is not on, or has no credentials in headers;"
+                    f" these do: {', '.join(headers.schemes) or 'none'}"
+                )
+
+    def rule_for(self, request: Request, target: Target, *, as_sent: bool) -> Rule:
+        """Raises `Malformed`, or `Forbidden` if no login could help."""
+        overrides = {
+            decode(method).strip().upper()
+            for name, values in request.requestHeaders.getAllRawHeaders()
+            if name.startswith(b"X") and as_cgi_reads(name) in _OVERRIDES
+            for method in b",".join(values).split(b",")
+        }
+        address = parse_address(sender(request).address)
+        rule = self._rules.deciding(target, address, as_sent=as_sent, overrides=sorted(overrides))
+        if rule is None:
+            what = f"{target.method} on {target.host or 'no host'}"
+            raise Forbidden("no-rule", f"no rule matches this {what}: see `authd rule test`")
+        if not rule.is_open and not rule.allowed:
+            raise Forbidden("not-allowed", f"{rule.name} allows nobody")
+        return rule
+
+    async def judge(
+        self, request: Request, target: Target, rule: Rule, log_in: LogIn
+    ) -> Pass | Reply:
+        if rule.is_open:
+            return Pass(rule, target, None)
+        try:
+            identity = await log_in(request, rule.schemes)
+        except AuthdError as error:
+            return self._headers.refusal(request, error, rule.schemes)
+        if rule.allowed.include(identity.account):
+            return Pass(rule, target, identity)
+        name = identity.account.name
+        refusal = Forbidden("not-allowed", f"{rule.name} does not allow {name}")
+        raise self._path.failed(identity.scheme, name, sender(request), refusal)
+
+    def explain(self, request: Request, error: AuthdError) -> Reply:
+        if isinstance(error, Forbidden):
+            return plain(403, error.public)
+        if isinstance(error, Malformed) and not isinstance(error, BodyTooLarge):
+            return plain(400, str(error))
+        return self._headers.refusal(request, error)
+
+
+class Forbidden(Refused):
+    def __init__(self, reason: str, detail: str, public: str = "this is not allowed") -> None:
+        super().__init__(reason, detail, blame=Blame.NOBODY, public=public)

@@ -1,0 +1,76 @@
+"""The reverse proxy. It decides on the headers, then takes the body, then asks the upstream."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from twisted.internet.defer import Deferred
+
+from authd.errors import AuthdError, UpstreamFailed
+from authd.gate.cleaning import headers_for_upstream
+from authd.gate.guard import Guard, Pass
+from authd.gate.relay import relay
+from authd.login.path import LoginPath
+from authd.records import Limits, Reply
+from authd.rules import Rule
+from authd.targets import Target
+from authd.web.headers import HeaderLogin, single_header
+from authd.web.replies import plain, public_text
+from authd.web.routes import Route
+from authd.web.upstream import Upstream
+
+
+class Proxy(Route):
+    def __init__(
+        self,
+        guard: Guard,
+        headers: HeaderLogin,
+        upstreams: Mapping[Rule, Upstream],
+        login: LoginPath,
+        limits: Limits,
+    ) -> None:
+        super().__init__(None, login, "proxy_body_bytes")
+        self._guard = guard
+        self._headers = headers
+        self._upstreams = upstreams
+        self._limits = limits
+
+    def expect_body(self, request: Any) -> None:
+        request.channel.hold()
+        request.verdict = Deferred.fromCoroutine(self._judge_early(request))
+
+    async def respond(self, request: Any) -> Reply | None:
+        verdict = await (request.verdict or self._judge(request))
+        if isinstance(verdict, Reply):
+            return verdict
+        if request.channel is None:  # the client has left, and its body is gone
+            return None
+        upstream = self._upstreams[verdict.rule]
+        uri = upstream.path.rstrip(b"/") + verdict.target.normal_uri
+        headers = headers_for_upstream(request, verdict, self._headers)
+        response = await upstream.send(request.method, uri, headers, request.take_body())
+        relay(request, response, upstream, self._limits)
+        return None
+
+    def explain(self, request: Any, error: AuthdError) -> Reply:
+        if isinstance(error, UpstreamFailed):
+            return plain(504 if error.timed_out else 502, public_text(error))
+        return self._guard.explain(request, error)
+
+    async def _judge(self, request: Any) -> Pass | Reply:
+        target = Target.parse(request.method, single_header(request, b"Host") or b"", request.uri)
+        rule = self._guard.rule_for(request, target, as_sent=False)
+        if rule not in self._upstreams:
+            return plain(404, f"{rule.name} has no upstream")
+        return await self._guard.judge(request, target, rule, self._headers.login)
+
+    async def _judge_early(self, request: Any) -> Pass | Reply:
+        try:
+            verdict = await self._judge(request)
+        except Exception as error:
+            verdict = self.failed(request, error)
+        if request.channel is not None and not request.channel.answering:
+            if isinstance(verdict, Reply):
+                request.channel.refuse(verdict)
+            else:
+                request.channel.release()
+        return verdict

@@ -1,0 +1,92 @@
+"""Streaming an upstream's response to the client, no faster than the client reads."""
+
+from typing import Any
+
+from twisted.internet.interfaces import IPushProducer
+from twisted.internet.protocol import Protocol
+from twisted.python.failure import Failure
+from twisted.web.client import ResponseDone
+from twisted.web.http import NO_BODY_CODES, PotentialDataLoss
+from twisted.web.iweb import UNKNOWN_LENGTH
+from zope.interface import implementer
+
+from authd.gate.cleaning import HOP_BY_HOP
+from authd.records import Limits
+from authd.web.outgoing import cause_of
+from authd.web.upstream import Upstream
+
+
+def relay(request: Any, response: Any, upstream: Upstream, limits: Limits) -> None:
+    request.defaultContentType = None
+    request.setResponseCode(response.code)
+    for name, values in response.headers.getAllRawHeaders():
+        if name.lower() not in HOP_BY_HOP:
+            request.responseHeaders.setRawHeaders(name, values)
+    bodiless = request.method == b"HEAD" or response.code in NO_BODY_CODES
+    if response.length is not UNKNOWN_LENGTH and not bodiless:
+        request.setHeader(b"Content-Length", b"%d" % response.length)
+    response.deliverBody(_Relay(request, upstream, limits))
+
+
+@implementer(IPushProducer)
+class _Relay(Protocol):
+    """One timer watches whichever side is being waited for."""
+
+    transport: Any
+
+    def __init__(self, request: Any, upstream: Upstream, limits: Limits) -> None:
+        self._request = request
+        self._upstream = upstream
+        self._limits = limits
+        self._paused = False
+        self._abandoned = False
+        self._timer = upstream.reactor.callLater(limits.upstream_seconds, self._time_out)
+
+    def connectionMade(self) -> None:
+        if self._request.channel is None:
+            self.stopProducing()
+        else:
+            self._request.registerProducer(self, True)
+            self._request.notifyFinish().addErrback(lambda _: self.stopProducing())
+            self._request.write(b"")  # the headers, for a stream whose first event may be far off
+
+    def dataReceived(self, data: bytes) -> None:
+        self._wait()
+        self._request.write(data)
+
+    def connectionLost(self, reason: Failure | None = None) -> None:
+        if self._timer.active():
+            self._timer.cancel()
+        if self._request.channel is None or self._abandoned:
+            return
+        self._request.unregisterProducer()
+        if reason is None or reason.check(ResponseDone, PotentialDataLoss):
+            self._request.finish()
+        else:  # ending in good order would pass half a response off as a whole one
+            self._upstream.failed(cause_of(reason.value or Exception()))
+            self._request.transport.abortConnection()
+
+    def pauseProducing(self) -> None:
+        self._paused = True
+        self._wait()
+        self.transport.pauseProducing()
+
+    def resumeProducing(self) -> None:
+        self._paused = False
+        self._wait()
+        self.transport.resumeProducing()
+
+    def stopProducing(self) -> None:
+        self._abandoned = True
+        self.transport.stopProducing()
+
+    def _wait(self) -> None:
+        if self._timer.active():
+            limits = self._limits
+            self._timer.reset(limits.idle_seconds if self._paused else limits.upstream_seconds)
+
+    def _time_out(self) -> None:
+        if not self._paused and not self._abandoned:
+            self._upstream.failed("it fell silent in the middle of a response")
+        self.stopProducing()
+        self._request.transport.abortConnection()

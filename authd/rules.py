@@ -1,0 +1,125 @@
+"""Which rule decides a request. The first that matches does, and no match denies."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from ipaddress import IPv4Address, IPv6Address, ip_network
+from pathlib import Path
+
+from authd.errors import Malformed, Misconfigured
+from authd.principals import Principals
+from authd.targets import Target, host_name, loosely, spell
+
+Address = IPv4Address | IPv6Address
+
+
+@dataclass(frozen=True)
+class RuleSettings:
+    allow: tuple[str, ...]
+    host: str | None = None
+    path: str = "/"
+    methods: tuple[str, ...] | None = None
+    networks: tuple[str, ...] | None = None
+    schemes: tuple[str, ...] | None = None
+    upstream: str | None = None
+    upstream_ca: Path | None = None
+
+
+class Rule:
+    def __init__(self, number: int, settings: RuleSettings) -> None:
+        self.name = f"rule {number}"
+        self.settings = settings
+        self.schemes = settings.schemes
+        self.is_open = "anyone" in settings.allow
+        try:
+            self._refuse_doubtful()
+            self.allowed = Principals(() if self.is_open else settings.allow, "allow")
+            self._networks = [ip_network(entry.strip()) for entry in settings.networks or ()]
+            self._host = _host_pattern(settings.host)
+            self._segments = Target.parse(b"GET", b"", settings.path.encode()).segments
+        except (ValueError, Malformed, Misconfigured) as error:
+            raise Misconfigured(f"{self.name}: {error}") from None
+        self._raw = tuple(map(spell, self._segments))
+        self.loose = tuple(map(loosely, self._segments))
+        self._methods = {method.upper() for method in settings.methods or ()}
+        if "GET" in self._methods:  # applications answer HEAD by running their GET
+            self._methods.add("HEAD")
+
+    def _refuse_doubtful(self) -> None:
+        settings = self.settings
+        if self.is_open and (len(settings.allow) > 1 or settings.schemes):
+            raise Misconfigured('"anyone" logs nobody in, so it stands without others or schemes')
+        for name in ("methods", "networks", "schemes"):
+            if getattr(settings, name) == ():
+                raise Misconfigured(f"{name} is empty: leave it out to mean any")
+        if not all(re.fullmatch(r"[A-Za-z_-]+", method) for method in settings.methods or ()):
+            raise Misconfigured('each of methods is one word, such as "POST"')
+        if re.search(r"[*?#]", settings.path):
+            raise Misconfigured("path is a prefix of whole segments, with no * or query")
+
+    def mismatch(self, target: Target, address: Address) -> str | None:
+        """The first setting that the request does not meet."""
+        return self.mismatch_but_path(target, address) or (None if self.holds(target) else "path")
+
+    def mismatch_but_path(self, target: Target, address: Address) -> str | None:
+        if self._host is not None and not self._host.fullmatch(target.host):
+            return "host"
+        if self._methods and target.method not in self._methods:
+            return "methods"
+        if self._networks and not any(address in network for network in self._networks):
+            return "networks"
+        return None
+
+    def holds(self, target: Target) -> bool:
+        return target.segments[: len(self._segments)] == self._segments
+
+    def holds_raw(self, target: Target) -> bool:
+        return target.raw_segments[: len(self._raw)] == self._raw
+
+    def holds_loosely(self, target: Target) -> bool:
+        segments = filter(None, map(loosely, target.segments))
+        return all(next(segments, None) == wanted for wanted in self.loose)
+
+    def names(self, host: str) -> bool:
+        return self._host is not None and self._host.fullmatch(host) is not None
+
+
+class Rules:
+    def __init__(self, settings: Sequence[RuleSettings]) -> None:
+        self.all = [Rule(number, each) for number, each in enumerate(settings, 1)]
+
+    def deciding(
+        self, target: Target, address: Address, *, as_sent: bool, overrides: Sequence[str] = ()
+    ) -> Rule | None:
+        """Raises `Malformed` if an application could take the request for another rule's.
+
+        `as_sent` says that it will see the raw path. `overrides` are the methods that the request
+        asks to be taken for.
+        """
+        candidates = [rule for rule in self.all if not rule.mismatch_but_path(target, address)]
+
+        def first(holds: Callable[[Rule, Target], bool]) -> Rule | None:
+            return next((rule for rule in candidates if holds(rule, target)), None)
+
+        if as_sent:
+            target.require_plain()
+        rule = first(Rule.holds)
+        if rule is None:
+            return None
+        lax = rule if rule is candidates[0] else first(Rule.holds_loosely) or rule
+        if lax.loose != rule.loose or (as_sent and first(Rule.holds_raw) is not rule):
+            raise Malformed("the path could be read in two ways, which fall under different rules")
+        for method in overrides:
+            if self.deciding(replace(target, method=method), address, as_sent=as_sent) is not rule:
+                raise Malformed("the method and its override fall under different rules")
+        return rule
+
+
+def _host_pattern(host: str | None) -> re.Pattern[str] | None:
+    if host is None:
+        return None
+    name = host.removeprefix("*.")
+    if not name or re.search(r":\d*$", name):
+        raise Misconfigured('host is a name without a port, such as "*.example.org"')
+    below = r".+\." if name != host else ""
+    return re.compile(below + re.escape(host_name(name.encode("idna").decode())))

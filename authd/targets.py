@@ -1,0 +1,124 @@
+"""What a request asks for, in the one form that rules are matched on.
+
+A rule is worth nothing if the application reads the path differently. So a path is normalised,
+and where applications disagree about what it means, it is refused.
+"""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
+from urllib.parse import quote_from_bytes, unquote_to_bytes
+
+from authd.errors import Malformed
+from authd.text import decode, fold_name
+
+Segments = tuple[bytes, ...]
+
+_URL = re.compile(rb"(?is)(https?)://([^/?#]*)(.*)")
+_HOST = re.compile(r"(\[[0-9a-f:.]+\]|[a-z0-9_-]+(?:\.[a-z0-9_-]+)*)\.?(?::[0-9]*)?")
+_METHOD = re.compile(rb"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
+_BAD_ESCAPE = re.compile(rb"%(?![0-9A-Fa-f]{2})")
+_ESCAPE = re.compile(rb"%[0-9A-Fa-f]{2}")
+_UNRESERVED = re.compile(rb"[A-Za-z0-9._~-]")
+_UNSAFE = re.compile(rb"[/\\\x00-\x1f\x7f]|[\xc0\xc1][\x80-\xbf]")  # the last is overlong UTF-8
+_IN_A_SEGMENT = "%:@!$&'()*+,;="
+
+
+@dataclass(frozen=True)
+class Target:
+    """`uri` is as it was sent, `path` is what to send on, and `segments` what to match."""
+
+    method: str
+    host: str
+    uri: bytes
+    path: bytes
+    segments: Segments
+
+    @classmethod
+    def parse(cls, method: bytes, host: bytes, uri: bytes) -> Self:
+        if not _METHOD.fullmatch(method):
+            raise Malformed("the method is not an HTTP method")
+        path, segments = _normalise(re.split(rb"[?#]", uri, maxsplit=1)[0])
+        return cls(method.decode().upper(), host_name(decode(host)), uri, path, segments)
+
+    @classmethod
+    def from_url(cls, method: bytes, url: bytes) -> Self:
+        found = _URL.fullmatch(url)
+        if found is None:
+            raise Malformed("the URL does not start with http:// or https://")
+        uri = found[3] if found[3].startswith(b"/") else b"/" + found[3]
+        return cls.parse(method, found[2], uri)
+
+    @property
+    def normal_uri(self) -> bytes:
+        _, mark, query = self.uri.partition(b"#")[0].partition(b"?")
+        return self.path + mark + query
+
+    @property
+    def raw_segments(self) -> Segments:
+        """As an application that neither decodes nor merges would split the path."""
+        path = self.uri.partition(b"?")[0]
+        return tuple(_ESCAPE.sub(lambda escape: escape[0].upper(), path).split(b"/")[1:])
+
+    def require_plain(self) -> None:
+        """For a request that reaches the application as it was sent."""
+        if b"#" in self.uri.partition(b"?")[0]:
+            raise Malformed("the path has a #, which applications read in two ways")
+        if any(unquote_to_bytes(segment) in (b".", b"..") for segment in self.raw_segments):
+            raise Malformed("the path has a dot segment, which applications read in two ways")
+
+
+@lru_cache(maxsize=1024)
+def host_name(authority: str) -> str:
+    """Without case, port or final dot. HTTP/1.0 may have no host at all."""
+    found = _HOST.fullmatch(authority.lower()) if len(authority) < 300 else None
+    if authority and (found is None or not authority.isascii()):
+        raise Malformed("the host is not a name or an address")
+    return found[1] if found else ""
+
+
+def spell(segment: bytes) -> bytes:
+    return quote_from_bytes(segment, _IN_A_SEGMENT.removeprefix("%")).encode()
+
+
+def loosely(segment: bytes) -> str:
+    """As the laxest application reads it.
+
+    Some decode twice, Java's drop `;parameters`, Windows drops final dots, and many ignore case.
+    """
+    return fold_name(decode(unquote_to_bytes(segment))).partition(";")[0].rstrip(". ")
+
+
+def _normalise(path: bytes) -> tuple[bytes, Segments]:
+    if not path.startswith(b"/") or _BAD_ESCAPE.search(path):
+        raise Malformed("the path does not start with /, or has a bad % escape")
+    kept: list[tuple[bytes, bytes]] = []
+    for raw in path.split(b"/"):
+        segment = unquote_to_bytes(raw)
+        if segment == b"..":
+            del kept[-1:]
+        elif segment not in (b"", b"."):
+            _refuse_disguise(segment)
+            kept.append((raw, segment))
+    folder = kept and segment in (b"", b".", b"..")
+    spelt = b"/" + b"/".join(_tidy(raw) for raw, _ in kept) + (b"/" if folder else b"")
+    return spelt, tuple(segment for _, segment in kept)
+
+
+def _refuse_disguise(segment: bytes) -> None:
+    if segment.isalnum():
+        return
+    lax = fold_name(decode(unquote_to_bytes(segment)))
+    if _UNSAFE.search(segment) or re.search(r"[/\\\0]|^\.\.?[ ]*(;|$)", lax):
+        raise Malformed("the path hides a separator, a dot segment or a control character")
+
+
+def _tidy(raw: bytes) -> bytes:
+    """An escaped `;` or `+` stays escaped, since to the application it is not the bare one."""
+
+    def plainest(escape: re.Match[bytes]) -> bytes:
+        character = unquote_to_bytes(escape[0])
+        return character if _UNRESERVED.fullmatch(character) else escape[0]
+
+    return quote_from_bytes(_ESCAPE.sub(plainest, raw), _IN_A_SEGMENT).encode()

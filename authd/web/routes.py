@@ -1,0 +1,103 @@
+"""The way from a path to the code that answers it."""
+
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.web import resource, server
+
+from authd.errors import AuthdError, Misconfigured
+from authd.faults import internal_error
+from authd.interfaces import IResponder
+from authd.login.path import LoginPath
+from authd.records import Reply
+from authd.web.replies import UNAVAILABLE, plain, send
+
+
+class Route(resource.Resource):
+    """Whatever `respond` raises is audited, and answered as an error.
+
+    `body_limit` is the name of a limit. `respond` returns None if it has answered by itself.
+    """
+
+    isLeaf = True
+
+    def __init__(self, scheme: str | None, login: LoginPath, body_limit: str) -> None:
+        super().__init__()
+        self.scheme = scheme
+        self.body_limit = body_limit
+        self._login = login
+
+    def expect_body(self, request: Any) -> None:
+        """The headers have come, and announce a body."""
+
+    async def respond(self, request: Any) -> Reply | None:
+        raise NotImplementedError
+
+    def explain(self, request: Any, error: AuthdError) -> Reply:
+        raise NotImplementedError
+
+    def render(self, request: Any) -> int:
+        Deferred.fromCoroutine(self._answer(request))
+        return server.NOT_DONE_YET
+
+    def failed(self, request: Any, error: Exception) -> Reply:
+        error = self._login.failed(self.scheme, None, request.sender, error)
+        try:
+            return self.explain(request, error)
+        except Exception as unexpected:
+            internal_error(unexpected, "explaining an error")
+            return plain(503, UNAVAILABLE)
+
+    async def _answer(self, request: Any) -> None:
+        try:
+            reply = await self.respond(request)
+        except Exception as error:
+            reply = self.failed(request, error)
+        if reply is not None and request.channel is not None:
+            send(request, reply)
+
+
+class ResponderRoute(Route):
+    def __init__(
+        self, responder: IResponder, scheme: str | None, login: LoginPath, body_limit: str
+    ) -> None:
+        super().__init__(scheme, login, body_limit)
+        self._responder = responder
+
+    async def respond(self, request: Any) -> Reply:
+        reply = await self._responder.respond(request)
+        if not isinstance(reply, Reply):
+            raise TypeError("a responder must return a Reply")
+        return reply
+
+    def explain(self, request: Any, error: AuthdError) -> Reply:
+        return self._responder.explain(request, error)
+
+
+class Routes:
+    """Paths are matched raw. `fallback` takes what is left, outside /authd/."""
+
+    def __init__(self) -> None:
+        self.fallback: Route | None = None
+        self._exact: dict[bytes, Route] = {}
+        self._prefixes: dict[bytes, Route] = {}
+
+    def add(self, path: str, route: Route) -> None:
+        table = self._prefixes if path.endswith("/*") else self._exact
+        key = path.removesuffix("*").rstrip("/").encode()
+        if key in table:
+            owners = f"{table[key].scheme or 'authd'} and {route.scheme or 'authd'}"
+            raise Misconfigured(f"{owners} both want the path {path}: change `paths`")
+        if route.scheme and path.startswith("/authd/check/"):  # a 200 there lets a request in
+            raise Misconfigured(f"{route.scheme} cannot have the path {path}: change `paths`")
+        table[key] = route
+
+    def find(self, path: bytes) -> Route | None:
+        """A trailing slash is optional and never redirects: clients would resend their token."""
+        if route := self._exact.get(path.removesuffix(b"/")):
+            return route
+        own = path.startswith(b"/authd/")
+        for prefix in sorted(self._prefixes, key=len, reverse=True):
+            if (path + b"/").startswith(prefix + b"/") and own == prefix.startswith(b"/authd/"):
+                return self._prefixes[prefix]
+        return None if own else self.fallback

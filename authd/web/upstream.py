@@ -1,0 +1,154 @@
+"""An application behind authd, and the pooled connections to it."""
+
+import re
+from collections.abc import Mapping
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from twisted.internet import endpoints, error
+from twisted.internet.defer import Deferred
+from twisted.logger import Logger
+from twisted.web import client
+from twisted.web.http_headers import Headers
+from twisted.web.iweb import IAgentEndpointFactory
+from twisted.web.server import Request
+from zope.interface import implementer
+
+from authd.errors import Misconfigured, TooLarge, UpstreamFailed
+from authd.interfaces import IUpstream
+from authd.records import Identity, Limits, Reply
+from authd.web.headers import connection_options, sender
+from authd.web.identity import vouch
+from authd.web.outgoing import cause_of, read_body, tls_policy
+
+_UNIX = re.compile(r"unix:([^:]+)(?::(/.*))?")
+_PATH = re.compile(r"[!-~]*")
+
+
+class _Connection(client.HTTP11ClientProtocol):  # type: ignore[name-defined,misc]
+    def request(self, request: Any) -> Deferred[Any]:
+        """Twisted hides a response's Connection header, but not the headers that it names."""
+        answer: Deferred[Any] = super().request(request)
+        hidden = self._parser.connHeaders if self._parser else Headers()
+
+        def drop_named(response: Any) -> Any:
+            for name in connection_options(hidden):
+                response.headers.removeHeader(name)
+            return response
+
+        return answer.addCallback(drop_named)
+
+
+class _Pool(client.HTTPConnectionPool):
+    maxPersistentPerHost = 128
+    cachedConnectionTimeout = 4  # before the 5 s at which Apache and Node close theirs
+
+    class _factory(client._HTTP11ClientFactory):
+        noisy = False
+
+        def buildProtocol(self, addr: object) -> _Connection:
+            return _Connection(self._quiescentCallback)
+
+
+@implementer(IUpstream, IAgentEndpointFactory)
+class Upstream:
+    _log = Logger(namespace="authd")
+
+    def __init__(
+        self, reactor: Any, url: str, ca: Path | None, folder: Path, limits: Limits
+    ) -> None:
+        self.url = url
+        self.reactor = reactor
+        self._limits = limits
+        if unix := _UNIX.fullmatch(url):
+            self._endpoint: Any = endpoints.UNIXClientEndpoint(reactor, str(folder / unix[1]))
+            self._origin, path = b"http://localhost", unix[2] or ""
+        else:
+            self._endpoint, self._origin, path = _tcp(reactor, url, ca)
+        if not _PATH.fullmatch(path):
+            raise Misconfigured(f"the path of the upstream {url} must be percent-escaped")
+        self.path = b"" if path == "/" else path.encode()
+        self._pool = _Pool(reactor)
+        self._agent = client.Agent.usingEndpointFactory(reactor, self, self._pool)
+
+    def endpointForURI(self, uri: object) -> Any:
+        return self._endpoint
+
+    def send(self, method: bytes, uri: bytes, headers: Headers, body: Any) -> Deferred[Any]:
+        """The response, once its headers have come. Fails with `UpstreamFailed`."""
+        producer = None if body is None else client.FileBodyProducer(body)
+        return self._timed(self._agent.request(method, self._origin + uri, headers, producer))
+
+    async def post(
+        self,
+        request: Request,
+        identity: Identity,
+        body: bytes,
+        content_type: str,
+        *,
+        path: bytes | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> Reply:
+        sent = Headers({name: [value] for name, value in (headers or {}).items()})
+        sent.setRawHeaders(b"Content-Type", [content_type])
+        if agent := request.getHeader(b"User-Agent"):
+            sent.setRawHeaders(b"User-Agent", [agent])
+        vouch(sent, identity, sender(request), request.getHeader(b"Host") or b"")
+        response = await self.send(b"POST", self.path or path or request.path, sent, BytesIO(body))
+        answer = await self._timed(read_body(response, self._limits.upstream_reply_bytes))
+        kind = response.headers.getRawHeaders(b"Content-Type", [content_type.encode()])[0]
+        return Reply(response.code, answer, kind.decode("latin-1"))
+
+    def failed(self, why: str, *, timed_out: bool = False, reached: bool = True) -> UpstreamFailed:
+        self._log.warn("The upstream {url} failed: {why}", url=self.url, why=why)
+        failure = UpstreamFailed(f"the upstream {self.url} failed: {why}")
+        failure.timed_out, failure.reached = timed_out, reached
+        return failure
+
+    def close(self) -> None:
+        self._pool.maxPersistentPerHost = 1  # for those still in use, which then idle out
+        self._pool.closeCachedConnections()
+
+    def _timed(self, work: Deferred[Any]) -> Deferred[Any]:
+        seconds = self._limits.upstream_seconds
+        timer = self.reactor.callLater(seconds, work.cancel)
+
+        def explain(failure: Any) -> None:
+            if not timer.active():
+                raise self.failed(
+                    f"slower than limits.upstream_seconds ({seconds})", timed_out=True
+                )
+            timer.cancel()
+            if failure.check(TooLarge):
+                raise self.failed(f"{failure.value}: see limits.upstream_reply_bytes")
+            unreached = failure.check(error.ConnectError, error.DNSLookupError)
+            raise self.failed(cause_of(failure.value), reached=not unreached)
+
+        def succeed(result: Any) -> Any:
+            timer.cancel()
+            return result
+
+        return work.addCallbacks(succeed, explain)
+
+
+def _tcp(reactor: Any, url: str, ca: Path | None) -> tuple[Any, bytes, str]:
+    try:
+        parts = urlsplit(url)
+        port = parts.port or {"http": 80, "https": 443}[parts.scheme]
+        plain = parts.username is None and not parts.query and not parts.fragment
+        if parts.scheme not in ("http", "https") or not parts.hostname or not plain:
+            raise ValueError
+        origin = f"http://{parts.netloc}".encode("ascii")
+    except (ValueError, KeyError):
+        raise Misconfigured(
+            "upstream must be http://HOST:PORT, https://HOST:PORT or unix:FILE, and perhaps a path"
+        ) from None
+    if ca is not None and parts.scheme != "https":
+        raise Misconfigured("upstream_ca needs an https upstream")
+    endpoint: Any = endpoints.HostnameEndpoint(reactor, parts.hostname, port)
+    if parts.scheme == "https":
+        creator = tls_policy(ca).creatorForNetloc(parts.hostname.encode(), port)
+        endpoint = endpoints.wrapClientTLS(creator, endpoint)
+    return endpoint, origin, parts.path
