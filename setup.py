@@ -16,15 +16,22 @@ setup(
     package_data={"authd": ["py.typed", "cli/*.toml"]},
     install_requires=[
         "argon2-cffi>=23.1",
+        "bcrypt>=4",
         "click>=8.2",
         "cryptography>=47",
         "msgspec>=0.19",
+        "passlib>=1.9.6",
         "pyopenssl>=26",
         "rich>=13",
         "service-identity>=24.2",
         "twisted[tls]>=26.10",
         "zope.interface>=7",
     ],
+    extras_require={
+        "ldap": ["python-ldap>=3.4"],
+        "pam": ["python-pam>=2.1"],
+        "testing": ["pytest", "pytest-twisted"],
+    },
     entry_points={"console_scripts": ["authd = authd.cli.main:main"]},
     classifiers=[
         "Framework :: Twisted",

@@ -1,4 +1,5 @@
 """An authentication daemon for old login protocols.
 
-The public API is `authd.interfaces`, `authd.errors` and `authd.client`. All else is internal.
+The public API is `authd.interfaces`, `authd.errors`, `authd.client` and `authd.testing`.
+All else is internal.
 """

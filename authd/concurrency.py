@@ -2,6 +2,8 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Coroutine, Hashable
+from functools import partial
+from threading import Thread
 from typing import Any, Generic, TypeVar
 
 from twisted.internet.defer import Deferred
@@ -25,24 +27,29 @@ class Pool:
         self._reactor = reactor
         self._name = name
         self._threads = ThreadPool(0, threads, name)
+        self._threads.threadFactory = partial(Thread, daemon=True)  # type: ignore[assignment]
         self._capacity = threads + queue
-        self._jobs = 0
+        self.jobs = 0
 
     async def run(self, job: Callable[..., T], *args: object) -> T:
         if self._threads.joined:
             raise Unavailable("authd is stopping")
-        if self._jobs >= self._capacity:
+        if self.jobs >= self._capacity:
             raise Unavailable(f"the {self._name} queue is full")
         if not self._threads.started:
             self._threads.start()
-        self._jobs += 1
+        self.jobs += 1
         try:
             return await deferToThreadPool(self._reactor, self._threads, job, *args)
         finally:
-            self._jobs -= 1
+            self.jobs -= 1
 
-    def close(self) -> None:
-        self._threads.stop()
+    def close(self, wait: bool = True) -> None:
+        """Not waiting is for threads that may be stuck in somebody else's library."""
+        if not wait:
+            self._threads.threads.clear()
+        if not self._threads.joined:
+            self._threads.stop()
 
 
 class Merged(Generic[T]):

@@ -45,6 +45,9 @@ class NotFound(Rejected):
 class Unavailable(AuthdError):
     """A back end failed. This is never a wrong password, and its text is for the operator only."""
 
+    after_refusal = False
+    """Whether another source had refused the password first, which makes it a guess too."""
+
 
 class InternalError(Unavailable):
     """Code raised an exception that nobody expected."""

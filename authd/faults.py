@@ -17,7 +17,7 @@ def internal_error(error: BaseException, doing: str) -> InternalError:
     kind = type(error).__name__
     frames = "".join(traceback.format_tb(error.__traceback__))
     _log.critical(
-        "Unexpected {kind} while {doing}. Traceback:\n{frames}",
+        "Unexpected {kind} while {doing}, raised through:\n{frames}",
         kind=kind,
         doing=doing,
         frames=frames,

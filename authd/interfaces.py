@@ -1,6 +1,8 @@
-"""The contract between authd and a scheme plugin.
+"""The contract between authd and its plugins.
 
-A plugin provides `ISchemePlugin`. It is handed an `ISchemeContext`, through which it reaches
+A checker plugin is Twisted's own `ICheckerFactory`, and its checker may provide `IDirectory`.
+
+A scheme plugin provides `ISchemePlugin`. It is handed an `ISchemeContext`, through which it reaches
 everything else, and gives back a `Scheme`. The built-in schemes have no other way in.
 """
 
@@ -32,6 +34,7 @@ from authd.records import (
     Reply,
     Role,
     Session,
+    User,
 )
 
 __all__ = [
@@ -39,6 +42,7 @@ __all__ = [
     "Client",
     "Entry",
     "IAccounts",
+    "IDirectory",
     "IHeaderCredentialFactory",
     "IKeyFormat",
     "ILedger",
@@ -59,9 +63,19 @@ __all__ = [
     "Role",
     "Scheme",
     "Session",
+    "User",
 ]
 
 T = TypeVar("T")
+
+
+class IDirectory(Interface):
+    """A checker that can also say who exists, and in which groups."""
+
+    fresh_seconds: float = Attribute("How long an answer may be reused. 30 is the most.")
+
+    def look_up(name: str) -> Awaitable[User | None]:
+        """None costs the user's account its keys, so when in doubt raise `Unavailable`."""
 
 
 class ILoginCredentials(ICredentials):

@@ -1,6 +1,6 @@
 """The values that pass between authd and its plugins. Import them from `authd.interfaces`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from hmac import compare_digest
@@ -55,6 +55,7 @@ class Account:
     source: str
     epoch: int
     password_hash: str | None = field(repr=False)
+    stamp: str = field(default="", repr=False)
     groups: tuple[str, ...] = ()
     keys: tuple[Key, ...] = ()
 
@@ -67,6 +68,22 @@ class Account:
     def still_admits(self, epoch: int, key_id: str | None) -> bool:
         """Whether a login made at this epoch, with this key or none, still holds."""
         return self.enabled and self.epoch == epoch and (key_id is None or bool(self.key(key_id)))
+
+
+@dataclass(frozen=True)
+class User:
+    """What a directory knows of someone. None leaves the account's own value as it is.
+
+    `stamp` is any text that changes with the password, so that sessions and the remembered
+    password can end then. Only a keyed hash of it is stored. While the user is `locked`, keys and
+    certificates are refused, but kept.
+    """
+
+    groups: Collection[str] = ()
+    full_name: str | None = None
+    email: str | None = None
+    stamp: str = field(default="", repr=False)
+    locked: bool = False
 
 
 @dataclass(frozen=True)
@@ -197,6 +214,7 @@ class Limits:
     header_seconds: Positive = 10
     body_seconds: Positive = 60
     idle_seconds: Positive = 75
+    checker_seconds: Positive = 10
     upstream_seconds: Positive = 60
     connections: Positive = 10_000
     handshakes_per_address: Positive = 256

@@ -16,6 +16,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _BREAKS_A_LIST = re.compile(r"[%,\x00-\x1f\x7f]|^-$")
 
 
@@ -95,3 +98,14 @@ def comma_list(items: Iterable[str]) -> str:
 def timestamp(seconds: float) -> str:
     """A moment as RFC 3339, in UTC."""
     return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def file_lines(data: bytes) -> list[str]:
+    """The lines of a file as an editor or a spreadsheet saved it.
+
+    Each byte that is not UTF-8 is read as Windows-1252, since such files have many authors.
+    """
+    if b"\0" in data[:2] and not data.startswith(tuple(mark for mark, _ in _MARKS)):
+        data = (codecs.BOM_UTF16_LE if data[0] else codecs.BOM_UTF16_BE) + data
+    text = unmarked(data).decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
+    return [line.removeprefix("\ufeff") for line in re.split("\r\n?|\n", text)]

@@ -5,7 +5,7 @@ import hypothesis
 import pytest
 
 from tests.support import speak
-from tests.support.site import Site, authd
+from tests.support.site import Site
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -28,9 +28,7 @@ def pytest_runtest_makereport():
 @pytest.fixture(scope="session")
 def template(tmp_path_factory):
     """What `authd init` makes, with cheap hashes and one account, bob, who has every key."""
-    site = Site(tmp_path_factory.mktemp("template") / "site")
-    authd("init", site.folder, "--port", 0, "--tls-port", 0)
-    site.configure(passwords={"time_cost": 1, "memory_kib": 8})
+    site = Site(tmp_path_factory.mktemp("template") / "site").init()
     details = ("--group", "authors", "--full-name", "Bob Example", "--email", "bob@example.org")
     site.add_user("bob", speak.PASSWORD, *details)
     for scheme, secret, *more in (

@@ -1,6 +1,7 @@
 """The passwords in authd's own store."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 from authd.errors import Refused, Unavailable
 from authd.login.checker import unknown_account
@@ -29,4 +30,5 @@ class StoredPasswords:
             with suppress(Unavailable):  # the next login will try again
                 renewed = await self._hasher.hash(password.password)
                 await self._accounts.write(tables.replace_hash, account, renewed)
+                return replace(account, password_hash=renewed)
         return account

@@ -1,5 +1,6 @@
 """`authd check`."""
 
+import secrets
 import stat
 from collections.abc import Iterator
 from contextlib import closing
@@ -15,6 +16,8 @@ from authd.daemon.assembly import Assembly
 from authd.daemon.core import Core
 from authd.daemon.listeners import endpoint
 from authd.daemon.settings import Settings
+from authd.errors import Refused, Unavailable
+from authd.login.sources import Source
 from authd.pki.files import read_certificates
 from authd.pki.names import describe
 
@@ -40,6 +43,7 @@ async def check(core: Core, as_json: bool) -> int:
         findings = [
             ("ok", f"{settings.file} turns on {', '.join(assembly.schemes) or 'no scheme'}"),
             ("ok", "the stores answer, and the master key opens them"),
+            *[await _try(source) for source in assembly.outsiders.sources.values()],
             *_modes(core),
             *_certificates(settings, assembly),
             *_risks(settings),
@@ -51,6 +55,20 @@ async def check(core: Core, as_json: bool) -> int:
         for level, message in findings:
             say(f"{level}: {message}")
     return int(any(level == "error" for level, _ in findings))
+
+
+async def _try(source: Source) -> Finding:
+    """Nobody's password is at hand, but a source that works refuses a made-up user."""
+    name = f"authd-check-{secrets.token_hex(4)}"
+    try:
+        if source.is_directory:
+            await source.look_up(name)
+        await source.vouch(name, secrets.token_hex(16).encode())
+    except Refused:
+        return "ok", f"the checker {source.name} answers"
+    except Unavailable as error:
+        return "error", str(error)
+    return "error", f"the checker {source.name} accepts a made-up name and password"
 
 
 def _modes(core: Core) -> Iterator[Finding]:

@@ -1,6 +1,7 @@
 """The `authd` command. It ends with 0 if done, 1 if refused or failed, and 2 on wrong usage."""
 
 import sys
+from io import TextIOWrapper
 from typing import NoReturn
 
 import click
@@ -40,6 +41,8 @@ for command in (
 
 
 def main() -> NoReturn:
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
     try:
         sys.exit(authd(prog_name="authd", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

@@ -3,7 +3,7 @@
 import click
 
 from authd.cli.output import json_option, print_listing
-from authd.daemon.plugins import scheme_plugins
+from authd.daemon.plugins import checker_factories, scheme_plugins
 
 
 @click.command()
@@ -14,4 +14,12 @@ def plugins(as_json: bool) -> None:
         {"kind": "scheme", "name": name, "description": plugin.description}
         for name, plugin in scheme_plugins().items()
     ]
+    records += [
+        {"kind": "checker", "name": name, "description": _first_sentence(factory.authHelp)}
+        for name, factory in checker_factories().items()
+    ]
     print_listing(records, as_json, "No plugin was found: authd is not installed whole.")
+
+
+def _first_sentence(text: str) -> str:
+    return " ".join(text.split()).partition(". ")[0].removesuffix(".")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import click
 
+from authd.cli.importing import import_
 from authd.cli.key import key_record
 from authd.cli.output import (
     Record,
@@ -39,6 +40,9 @@ _password_for = click.option(
 @click.group()
 def user() -> None:
     """Manage accounts."""
+
+
+user.add_command(import_)
 
 
 @user.command()
@@ -113,6 +117,7 @@ async def show(core: Core, name: str, as_json: bool) -> None:
 @click.option("--email", metavar="S", help="The e-mail address.")
 @click.option("--group", "--add-group", "join", metavar="G", multiple=True, help="A group to join.")
 @click.option("--remove-group", "leave", metavar="G", multiple=True, help="A group to leave.")
+@click.option("--source", metavar="S", help="Move it to `store` or a checker. Its password goes.")
 @on_site
 async def set_(
     core: Core,
@@ -122,15 +127,22 @@ async def set_(
     email: str | None,
     join: Sequence[str],
     leave: Sequence[str],
+    source: str | None,
 ) -> None:
-    """Change an account's names, e-mail address or groups."""
-    if (new_name, full_name, email, join, leave) == (None, None, None, (), ()):
+    """Change an account's names, e-mail address, groups or source."""
+    if (new_name, full_name, email, source, join, leave) == (None, None, None, None, (), ()):
         raise click.UsageError("Say what to change.")
     account = await core.accounts.require(name)
     if strange := [group for group in leave if group.strip() not in account.groups]:
         note(f"{account.name} was not in {', '.join(strange)}.")
     await core.accounts.change(
-        account, name=new_name, full_name=full_name, email=email, join=join, leave=leave
+        account,
+        name=new_name,
+        full_name=full_name,
+        email=email,
+        join=join,
+        leave=leave,
+        source=source,
     )
     say(f"Changed {account.name}.")
 

@@ -15,7 +15,7 @@ from twisted.web.http_headers import Headers
 
 from authd.client.errors import BadReply, NoAnswer, ServerNotTrusted
 from authd.errors import Malformed, Misconfigured
-from authd.web.address import parse_address
+from authd.web.address import is_local_host
 from authd.web.outgoing import cause_of, is_tls_failure, read_body, tls_policy
 
 NESTING = 64
@@ -63,7 +63,7 @@ class Server:
 
     def require_privacy(self) -> None:
         """For a secret that is sent as it is."""
-        private = urlsplit(self.url).scheme == "https" or _is_local(self.host)
+        private = urlsplit(self.url).scheme == "https" or is_local_host(self.host)
         if not private and not self.options.allow_cleartext:
             raise Misconfigured(
                 f"the password would go to {self.host} in the clear: use https, or allow cleartext"
@@ -128,10 +128,3 @@ def _host(url: str) -> str:
     except ValueError:
         pass
     raise Misconfigured(f"{url} is not an http or https URL")
-
-
-def _is_local(host: str) -> bool:
-    try:
-        return parse_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

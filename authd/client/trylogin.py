@@ -31,8 +31,15 @@ class TryLoginClient:
 
     async def groups(self, user: str) -> list[str]:
         """The user's groups, which authd tells only to a caller."""
-        text = decode((await self._post(op="getGroups", user=user)).body).strip()
-        return [] if text in ("-", "") else [unquote(group) for group in text.split(",")]
+        return await self._list(op="getGroups", user=user)
+
+    async def members(self, group: str) -> list[str]:
+        """The group's members, likewise."""
+        return await self._list(op="getGroupMembers", group=group)
+
+    async def _list(self, **fields: str) -> list[str]:
+        text = decode((await self._post(**fields)).body).strip()
+        return [] if text in ("-", "") else [unquote(item) for item in text.split(",")]
 
     async def _post(self, **fields: str) -> Response:
         self._server.require_privacy()

@@ -4,10 +4,12 @@ from pathlib import Path
 
 from twisted.internet.ssl import CertificateOptions
 
+from authd.checkers.base import PasswordChecker
 from authd.checkers.store import StoredPasswords
+from authd.daemon.checkers import make_checker
 from authd.daemon.context import SchemeContext
 from authd.daemon.core import Core
-from authd.daemon.plugins import scheme_plugins
+from authd.daemon.plugins import checker_factories, scheme_plugins
 from authd.errors import Misconfigured
 from authd.gate.forward import ENVOY_PREFIX, Check, EnvoyCheck, NginxCheck
 from authd.gate.guard import Guard
@@ -15,11 +17,16 @@ from authd.gate.proxy import Proxy
 from authd.gate.subrequests import Subrequests
 from authd.interfaces import IResponder, Scheme
 from authd.login.audit import Audit
+from authd.login.outsiders import Outsiders
 from authd.login.passwords import STORE, PasswordChain
 from authd.login.path import LoginPath
+from authd.login.realm import Realm
+from authd.login.sources import Source
 from authd.login.throttle import Throttle
+from authd.login.vetting import Vetting
 from authd.pki.tls import server_options
 from authd.rules import Rule, Rules
+from authd.store.vault import derive
 from authd.web.address import Clients
 from authd.web.headers import HeaderLogin
 from authd.web.routes import ResponderRoute, Routes
@@ -37,13 +44,15 @@ class Assembly:
         self.routes = Routes()
         self._rules = Rules(settings.rules)
         self._upstreams: dict[tuple[str, Path | None], Upstream] = {}
+        self.outsiders = self._outsiders()
+        realm = Realm(stores.accounts, self.outsiders)
         self._path = LoginPath(
-            stores.accounts, core.sessions, self.throttle, self.audit, settings.limits
+            stores.accounts, realm, core.sessions, self.throttle, self.audit, settings.limits
         )
         self._headers = HeaderLogin(self._path)
-        sources = {STORE: StoredPasswords(stores.accounts, core.hasher)}
-        self._passwords = PasswordChain(
-            stores.accounts, sources, clock, settings.passwords.cache_seconds
+        stored = StoredPasswords(stores.accounts, core.hasher)
+        self.passwords = PasswordChain(
+            core.accounts, stored, self.outsiders, clock, settings.passwords.cache_seconds
         )
 
         self._route("/authd/whoami", Whoami(self._headers))
@@ -54,16 +63,32 @@ class Assembly:
 
     @property
     def warnings(self) -> list[str]:
-        return [warning for scheme in self.schemes.values() for warning in scheme.warnings]
+        parts = [*self.schemes.values(), *(s.checker for s in self.outsiders.sources.values())]
+        return [warning for part in parts for warning in getattr(part, "warnings", ())]
 
     def close(self) -> None:
         self.audit.close()
         for upstream in self._upstreams.values():
             upstream.close()
+        for source in self.outsiders.sources.values():
+            if isinstance(source.checker, PasswordChecker):
+                source.checker.close()
+
+    def _outsiders(self) -> Outsiders:
+        core, limits = self._core, self._core.settings.limits
+        sources = {
+            name: Source(
+                name, make_checker(name, description), core.reactor, limits.checker_seconds
+            )
+            for name, description in core.settings.checkers.items()
+        }
+        native = {STORE, *core.settings.schemes} - checker_factories().keys()
+        key = derive(core.stores.site_secret, "stamps")
+        return Outsiders(sources, native, core.stores.accounts, Vetting(limits), key, core.reactor)
 
     def _scheme(self, name: str) -> Scheme:
         context = SchemeContext(
-            name, self._core, self._path, self._headers, self._passwords, self._upstream
+            name, self._core, self._path, self._headers, self.passwords, self._upstream
         )
         try:
             scheme = scheme_plugins()[name].build(self._core.settings.schemes[name], context)

@@ -9,6 +9,7 @@ from authd.login.accounts import Accounts
 from authd.login.hashing import Hasher
 from authd.login.sessions import Sessions
 from authd.store.stores import Stores
+from authd.store.vault import derive
 
 
 class Core:
@@ -22,7 +23,9 @@ class Core:
             settings.limits,
             serving=serving,
         )
-        self.hasher = Hasher(reactor, settings.passwords)
+        self.hasher = Hasher(
+            reactor, settings.passwords, derive(self.stores.site_secret, "imported hashes")
+        )
         # Apart from the hashing pool, so that a flood of passwords holds up no other scheme.
         self.threads = Pool(reactor, "certificate and parsing", threads=2, queue=256)
         # Of every installed scheme, on or off: a new password must reach all keys made from it.

@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 from functools import cache
+from typing import Any
 
+from twisted.cred.credentials import IUsernamePassword
+from twisted.cred.strcred import findCheckerFactories
 from twisted.plugin import getPlugins
 
 from authd.errors import Misconfigured
@@ -17,3 +20,13 @@ def scheme_plugins() -> Mapping[str, ISchemePlugin]:
             modules = " and ".join(type(p).__module__ for p in (found[plugin.name], plugin))
             raise Misconfigured(f"{modules} both provide the scheme {plugin.name}: remove one")
     return dict(sorted(found.items()))
+
+
+@cache
+def checker_factories() -> Mapping[str, Any]:
+    """Those that check passwords. Twisted's `anonymous` would let everyone in."""
+    return {
+        factory.authType: factory
+        for factory in sorted(findCheckerFactories(), key=lambda factory: factory.authType)
+        if IUsernamePassword in factory.credentialInterfaces
+    }

@@ -73,6 +73,8 @@ class Daemon(Service):
 
     async def _tidy(self) -> None:
         self._assembly.throttle.tidy()
+        if self.running and self._assembly.outsiders.round_is_due():
+            Deferred.fromCoroutine(self._assembly.outsiders.make_round())  # a source may be slow
         trouble = None
         try:
             await self._core.stores.tidy()

@@ -2,25 +2,26 @@
 
 import os
 import re
-import tomllib
 import typing
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, field, is_dataclass, replace
 from ipaddress import ip_network
 from pathlib import Path
 from typing import Any
 
+from authd.daemon.checkers import anchored, with_options
 from authd.daemon.plugins import scheme_plugins
-from authd.daemon.validation import read_table, refuse_unknown
 from authd.errors import Misconfigured
 from authd.login.audit import AuditSettings
 from authd.login.bans import ThrottleSettings
 from authd.login.hashing import PasswordSettings
+from authd.login.passwords import STORE
 from authd.pki.tls import TLSSettings
 from authd.records import Limits
 from authd.rules import Rules, RuleSettings
 from authd.store.stores import StoreSettings
-from authd.text import decode_document, printable
+from authd.text import printable
+from authd.validation import read_document, read_table, refuse_unknown
 from authd.web.address import Network
 
 _SEARCHED = (Path("authd.toml"), Path("/etc/authd/authd.toml"))
@@ -65,6 +66,8 @@ class Settings:
     ca: AuthoritySettings
     schemes: Mapping[str, Any]
     rules: Sequence[RuleSettings]
+    checkers: Mapping[str, str] = field(repr=False)
+    auth: Sequence[str] = field(default=(), repr=False)
 
     @property
     def folder(self) -> Path:
@@ -87,29 +90,41 @@ def find_settings(given: str | Path | None) -> Path:
     )
 
 
-def load_settings(file: Path) -> Settings:
+def load_settings(file: Path, auth: Sequence[str] = ()) -> Settings:
+    """`auth` has the checkers of the command line, which are asked after the file's."""
+    document = read_document(file)
     try:
-        document = tomllib.loads(decode_document(file.read_bytes()))
-        return _settings(document, file.absolute())
-    except OSError as error:
-        raise Misconfigured(f"cannot read the settings file {file}: {error.strerror}") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise Misconfigured(f"{file} is not valid TOML: {printable(str(error))}") from None
+        settings = _settings(document, file.absolute())
     except Misconfigured as error:
         raise Misconfigured(f"{file}: {error}") from None
+    return replace(settings, checkers=with_options(settings.checkers, auth), auth=auth)
 
 
 def _settings(document: dict[str, Any], file: Path) -> Settings:
     _refuse_strays(document)
-    refuse_unknown(document, [*_TABLES, "schemes", "rules"], what="table")
+    refuse_unknown(document, [*_TABLES, "schemes", "rules", "checkers"], what="table")
     tables = {
         name: read_table(document.get(name, {}), kind, name, file.parent)
         for name, kind in _TABLES.items()
     }
-    schemes = _schemes(document.get("schemes", {}), file.parent)
     return Settings(
-        file, **tables, schemes=schemes, rules=_rules(document.get("rules", []), file.parent)
+        file,
+        **tables,
+        schemes=_schemes(document.get("schemes", {}), file.parent),
+        rules=_rules(document.get("rules", []), file.parent),
+        checkers=_checkers(document.get("checkers", {}), file.parent),
     )
+
+
+def _checkers(table: object, folder: Path) -> dict[str, str]:
+    if not isinstance(table, dict) or not all(isinstance(v, str) for v in table.values()):
+        raise Misconfigured('each line under [checkers] is name = "type:argument"')
+    for name, description in table.items():
+        # The name is the source of its accounts, which a scheme's own name can be too.
+        taken = name in (STORE, *scheme_plugins()) and not description.startswith(f"{name}:")
+        if taken or not re.fullmatch(r"[\w.-]{1,64}", name):
+            raise Misconfigured(f"checkers.{printable(name, 80)}: choose another name")
+    return {name: anchored(description, folder) for name, description in table.items()}
 
 
 def _rules(tables: object, folder: Path) -> list[RuleSettings]:

@@ -13,7 +13,7 @@ from authd.login.hashing import Hasher
 from authd.login.passwords import STORE
 from authd.login.vetting import Vetting
 from authd.records import Account, Key, Limits, NewKey
-from authd.store import tables
+from authd.store import outside, tables
 from authd.store.accounts import AccountStore
 from authd.store.sqlite import Connection
 from authd.text import secret_bytes
@@ -100,6 +100,7 @@ class Accounts:
         join: Sequence[str] = (),
         leave: Sequence[str] = (),
         enabled: bool | None = None,
+        source: str | None = None,
     ) -> None:
         if account.source != STORE and (name is not None or password is not None):
             raise Rejected(f"the name and password of {account.name} belong to {account.source}")
@@ -117,6 +118,8 @@ class Accounts:
             tables.update_account(db, account.id, name, full_name, email)
             tables.leave_groups(db, account.id, leave)
             tables.join_groups(db, account.id, join)
+            if source not in (None, account.source):
+                outside.move(db, account.id, self._vet.name(source or "", "source"))
             if enabled is not None:
                 tables.set_enabled(db, account.id, enabled)
             if stored is not None:

@@ -11,7 +11,12 @@ from twisted.internet.interfaces import IReactorFromThreads
 
 from authd.concurrency import Pool
 from authd.errors import Unavailable
+from authd.login import foreign
 from authd.records import Positive
+from authd.store.vault import Vault
+
+_SEALED = "$sealed$"
+_ROW = ("imported hash",)
 
 
 @dataclass(frozen=True)
@@ -25,19 +30,31 @@ class PasswordSettings:
 
 
 class Hasher:
-    def __init__(self, reactor: IReactorFromThreads, settings: PasswordSettings) -> None:
+    """An imported hash is sealed, since a thief could guess at it faster than at Argon2id."""
+
+    def __init__(
+        self, reactor: IReactorFromThreads, settings: PasswordSettings, key: bytes
+    ) -> None:
+        self._vault = Vault([key])
         self._argon2 = argon2.PasswordHasher(settings.time_cost, settings.memory_kib, parallelism=1)
-        self._pool = Pool(reactor, "password hashing", settings.threads, settings.queue)
+        self.pool = Pool(reactor, "password hashing", settings.threads, settings.queue)
         cost = f"m={settings.memory_kib},t={settings.time_cost},p=1"
         self._decoy = f"$argon2id$v=19${cost}${_noise(16)}${_noise(32)}"
 
     async def hash(self, password: bytes) -> str:
-        return await self._pool.run(self._argon2.hash, password)
+        return await self.pool.run(self._argon2.hash, password)
+
+    def seal(self, imported: str) -> str:
+        return _SEALED + base64.b64encode(self._vault.seal(imported.encode(), _ROW)).decode()
 
     async def matches(self, stored: str | None, password: bytes) -> bool:
         """With nothing stored, the answer is no, and takes as long as any other."""
+        if stored is not None and stored.startswith(_SEALED):
+            imported = self._vault.open(base64.b64decode(stored.removeprefix(_SEALED)), _ROW)
+            right = await self.pool.run(foreign.matches, imported.decode(), password.decode())
+            return right or await self.matches(None, password)
         try:
-            await self._pool.run(self._argon2.verify, stored or self._decoy, password)
+            await self.pool.run(self._argon2.verify, stored or self._decoy, password)
         except argon2.exceptions.VerifyMismatchError:
             return False
         except (argon2.exceptions.Argon2Error, argon2.exceptions.InvalidHashError):
@@ -45,10 +62,10 @@ class Hasher:
         return stored is not None
 
     def is_outdated(self, stored: str) -> bool:
-        return self._argon2.check_needs_rehash(stored)
+        return stored.startswith(_SEALED) or self._argon2.check_needs_rehash(stored)
 
     def close(self) -> None:
-        self._pool.close()
+        self.pool.close()
 
 
 def _noise(length: int) -> str:

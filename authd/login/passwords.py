@@ -1,24 +1,27 @@
 """The password chain: the one checker of passwords, whichever scheme carried them."""
 
 import secrets
-from collections.abc import Awaitable, Mapping
-from typing import Protocol
+from collections.abc import Awaitable
+from contextlib import suppress
+from typing import NoReturn, Protocol
 
 from twisted.cred.credentials import IUsernamePassword
 from twisted.internet.interfaces import IReactorTime
 
 from authd.concurrency import Merged, Recent
-from authd.errors import Refused
+from authd.errors import Refused, Rejected, Unavailable
+from authd.interfaces import IAccounts
 from authd.login.checker import Checker, unknown_account
+from authd.login.outsiders import Outsiders
+from authd.login.sources import Source
 from authd.records import Account, Password, Proof
-from authd.store.accounts import AccountStore
 from authd.store.vault import keyed_hash
 from authd.text import fold_name
 
 STORE = "store"
 
 
-class Source(Protocol):
+class Stored(Protocol):
     def vouch(self, account: Account | None, password: Password) -> Awaitable[Account]:
         """The account whose password this is. Raises `Refused`, as slowly for any name."""
 
@@ -30,13 +33,16 @@ class PasswordChain(Checker):
 
     def __init__(
         self,
-        accounts: AccountStore,
-        sources: Mapping[str, Source],
+        accounts: IAccounts,
+        stored: Stored,
+        outsiders: Outsiders,
         clock: IReactorTime,
         cache_seconds: int,
     ) -> None:
+        self.hits = self.misses = 0
         self._accounts = accounts
-        self._sources = sources
+        self._stored = stored
+        self._outsiders = outsiders
         self._cache_key = secrets.token_bytes(32)
         self._verified: Recent[bool] = Recent(clock, cache_seconds, size=50_000)
         self._checks: Merged[Account] = Merged()
@@ -44,13 +50,15 @@ class PasswordChain(Checker):
     async def check(self, credentials: Password) -> Proof:
         if not credentials.secret:
             raise Refused("empty-password", "the password is empty")
-        account = await self._accounts.named(credentials.name)
+        account = await self._outsiders.current(await self._accounts.named(credentials.name))
         question = self._question(account, credentials)
         if account is not None and self._verified.get(question):
+            self.hits += 1
             return Proof(account)
+        self.misses += 1
         account = await self._checks.run(question, lambda: self._ask(account, credentials))
         if account.enabled:  # or a quick refusal would tell a disabled account's guesser "right"
-            self._verified.put(question, True)
+            self._verified.put(self._question(account, credentials), True)
         return Proof(account)
 
     def _question(self, account: Account | None, password: Password) -> bytes:
@@ -61,12 +69,47 @@ class PasswordChain(Checker):
         return keyed_hash(self._cache_key, fields)
 
     async def _ask(self, account: Account | None, password: Password) -> Account:
-        if account is not None and account.source in self._sources:
-            return await self._sources[account.source].vouch(account, password)
+        if account is not None and account.source == STORE:
+            return await self._stored.vouch(account, password)
         try:
-            await self._sources[STORE].vouch(None, password)
-        except Refused:
-            if account is not None:
+            if account is None:
+                return await self._ask_each(password)
+            if account.source not in self._outsiders.sources:
                 detail = f"{account.name} comes from {account.source}, which checks no passwords"
-                raise Refused("no-password", detail) from None
-        raise unknown_account(password.name)
+                raise Refused("no-password", detail)
+            return await self._ask_one(self._outsiders.sources[account.source], account, password)
+        except Refused as refusal:
+            await self._refuse_slowly(refusal, password)
+
+    async def _ask_each(self, password: Password) -> Account:
+        """A source that is down ends the search, or a later one could claim its user's name."""
+        refusals = []
+        for source in self._outsiders.sources.values():
+            try:
+                return await self._ask_one(source, None, password)
+            except Refused as refusal:
+                refusals.append(str(refusal))
+            except Unavailable as error:
+                error.after_refusal = bool(refusals)
+                raise
+        raise Refused(
+            "unknown-account", "; ".join([str(unknown_account(password.name)), *refusals])
+        )
+
+    async def _ask_one(self, source: Source, known: Account | None, password: Password) -> Account:
+        # Under the account's own spelling: to the source, `Bob` may be another person than `bob`.
+        asked = known.name if known else password.name.strip()
+        name = await source.vouch(asked, password.password)
+        try:
+            account = await self._accounts.adopt(name, source.name)
+        except Rejected as error:
+            raise Refused("bad-name", f"{source.name} accepts {asked}, but {error}") from None
+        if account is None or account.name not in (name, asked):
+            raise Refused("name-taken", f"{source.name} accepts {name}, which is another's name")
+        return await self._outsiders.current(account, anew=True) or account
+
+    async def _refuse_slowly(self, refusal: Refused, password: Password) -> NoReturn:
+        """With the work of a wrong password in the store, so that time tells no names apart."""
+        with suppress(Refused, Unavailable):
+            await self._stored.vouch(None, password)
+        raise refusal

@@ -33,6 +33,7 @@ class LoginPath:
     def __init__(
         self,
         accounts: AccountStore,
+        realm: Realm,
         sessions: Sessions,
         throttle: Throttle,
         audit: Audit,
@@ -43,7 +44,7 @@ class LoginPath:
         self._throttle = throttle
         self._audit = audit
         self._limits = limits
-        self._realm = Realm(accounts)
+        self._realm = realm
         self._portals: dict[str, Portal] = {}
 
     def add_scheme(self, scheme: str, checkers: Sequence[ICredentialsChecker]) -> None:

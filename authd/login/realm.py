@@ -8,6 +8,7 @@ from twisted.internet.defer import Deferred
 from zope.interface import Interface, classImplements, implementer
 
 from authd.errors import Blame, InternalError, Refused
+from authd.login.outsiders import Outsiders
 from authd.records import Client, Identity, Proof
 from authd.store.accounts import AccountStore
 
@@ -27,7 +28,8 @@ class Mind:
 
 @implementer(IRealm)
 class Realm:
-    def __init__(self, accounts: AccountStore) -> None:
+    def __init__(self, accounts: AccountStore, outsiders: Outsiders) -> None:
+        self._outsiders = outsiders
         self._accounts = accounts
 
     def requestAvatar(self, avatarId: object, mind: Any, *interfaces: Any) -> Deferred[Any]:
@@ -39,7 +41,9 @@ class Realm:
             raise InternalError(f"a {mind.scheme} checker returned no Proof")
         name = proof.account.name
         # Read again: the check may have queued for seconds behind other hashes.
-        account = await self._accounts.numbered(proof.account.id)
+        account = await self._outsiders.current(await self._accounts.numbered(proof.account.id))
+        if account is not None:
+            self._outsiders.require_present(account)
         if account is not None and not account.enabled:
             remedy = f"run `authd user enable {name}`"
             raise Refused("disabled", f"{name} is disabled: {remedy}", account=name)

@@ -78,6 +78,10 @@ class Throttle:
         except Refused as refusal:
             await self._count(gauges, refusal.blame)
             raise
+        except Unavailable as error:
+            if error.after_refusal:
+                await self._count(gauges, Blame.GUESS)
+            raise
         finally:
             for gauge in gauges:
                 gauge.users -= 1

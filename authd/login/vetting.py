@@ -38,7 +38,13 @@ class Vetting:
             raise Rejected(f'a {what} cannot be empty or "-"')
         return name
 
-    def groups(self, groups: Sequence[str]) -> list[str]:
-        if any("," in group for group in groups):
+    def detail(self, text: str) -> str:
+        return self.text(text, "full name or e-mail address")
+
+    def group(self, group: str) -> str:
+        if "," in group:
             raise Rejected("a group's name cannot hold a comma: give each group on its own")
-        return [self.name(group, "group name") for group in groups]
+        return self.name(group, "group name")
+
+    def groups(self, groups: Sequence[str]) -> list[str]:
+        return [self.group(group) for group in groups]

@@ -25,12 +25,15 @@ ACCOUNTS = Schema(
             enabled INTEGER NOT NULL,
             source TEXT NOT NULL,
             epoch INTEGER NOT NULL,
-            password_hash TEXT
+            password_hash TEXT,
+            stamp TEXT NOT NULL DEFAULT ''
         );
+        CREATE INDEX accounts_by_source ON accounts (source, id);
         CREATE TABLE groups (name TEXT PRIMARY KEY);
         CREATE TABLE members (
             account INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,
             group_name TEXT NOT NULL REFERENCES groups ON DELETE CASCADE ON UPDATE CASCADE,
+            outside INTEGER NOT NULL,
             PRIMARY KEY (account, group_name)
         );
         CREATE INDEX members_by_group ON members (group_name);

@@ -30,7 +30,7 @@ BY_CERTIFICATE = "a.id = (SELECT account FROM certificates WHERE name = ?)"
 BY_GROUP = "a.id IN (SELECT account FROM members WHERE group_name = ?)"
 
 _ACCOUNTS = (
-    "SELECT a.id, name, full_name, email, enabled, source, epoch, password_hash"
+    "SELECT a.id, name, full_name, email, enabled, source, epoch, password_hash, stamp"
     " FROM accounts a WHERE {} ORDER BY folded_name"
 )
 _GROUPS = (
@@ -64,6 +64,10 @@ def select_accounts(db: Connection, vault: Vault, condition: str, args: Name) ->
         Account(n, name, full, email, bool(on), *rest, tuple(groups[n]), tuple(keys[n]))  # type: ignore[call-arg]
         for n, name, full, email, on, *rest in db.execute(_ACCOUNTS.format(condition), args)
     ]
+
+
+def select_folded_names(db: Connection) -> set[str]:
+    return {name for (name,) in db.execute("SELECT folded_name FROM accounts")}
 
 
 def require_account(db: Connection, account: Account) -> None:
@@ -125,7 +129,8 @@ def delete_account(db: Connection, account_id: int) -> None:
 def join_groups(db: Connection, account_id: int, groups: Sequence[str]) -> None:
     add_groups(db, groups)
     db.executemany(
-        "INSERT INTO members VALUES (?, ?) ON CONFLICT DO NOTHING",
+        "INSERT INTO members VALUES (?, ?, 0)"
+        " ON CONFLICT (account, group_name) DO UPDATE SET outside = 0",
         [(account_id, group) for group in groups],
     )
 
@@ -133,6 +138,10 @@ def join_groups(db: Connection, account_id: int, groups: Sequence[str]) -> None:
 def leave_groups(db: Connection, account_id: int, groups: Sequence[str]) -> None:
     """A right that an account loses is lost to its keys too."""
     pairs = [(account_id, group) for group in groups]
+    for pair in pairs:
+        query = "SELECT 1 FROM members WHERE account = ? AND group_name = ? AND outside = 1"
+        if db.execute(query, pair).fetchone():
+            raise Rejected(f"the group {pair[1]} comes from the account's source: change it there")
     db.executemany("DELETE FROM members WHERE account = ? AND group_name = ?", pairs)
     db.executemany(
         "DELETE FROM grants WHERE key IN (SELECT id FROM keys WHERE account = ?)"

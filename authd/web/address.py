@@ -37,6 +37,13 @@ def parse_address(text: str) -> Address:
     return address.ipv4_mapped or address if isinstance(address, IPv6Address) else address
 
 
+def is_local_host(host: str) -> bool:
+    try:
+        return parse_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
 def network_of(address: Address) -> str:
     """What the throttle counts by. Whoever has one IPv6 address has a whole /64."""
     return str(address if address.version == 4 else ip_network((address, 64), strict=False))

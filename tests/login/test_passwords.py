@@ -12,8 +12,11 @@ from authd.daemon.settings import load_settings
 from authd.errors import Refused, Unavailable
 from authd.interfaces import Password
 from authd.login.hashing import Hasher, PasswordSettings
+from authd.login.outsiders import Outsiders
 from authd.login.passwords import STORE, PasswordChain
 from tests.support.speak import PASSWORD
+
+KEY = bytes(32)
 
 
 class CountingHasher(Hasher):
@@ -32,13 +35,14 @@ def core(site):
 
 @pytest.fixture
 def hasher(core):
-    with closing(CountingHasher(reactor, core.settings.passwords)) as hasher:
+    with closing(CountingHasher(reactor, core.settings.passwords, KEY)) as hasher:
         yield hasher
 
 
 def chain_of(core, hasher, clock=reactor):
     store = core.stores.accounts
-    return PasswordChain(store, {STORE: StoredPasswords(store, hasher)}, clock, 300)
+    nobody = Outsiders({}, [STORE], store, None, KEY, clock)
+    return PasswordChain(core.accounts, StoredPasswords(store, hasher), nobody, clock, 300)
 
 
 @ensureDeferred
@@ -79,7 +83,7 @@ async def test_any_name_costs_one_hash_and_concurrent_checks_share_it(core, hash
 
 @ensureDeferred
 async def test_hash_is_renewed_when_the_cost_has_changed(core):
-    with closing(Hasher(reactor, PasswordSettings(time_cost=2, memory_kib=16))) as hasher:
+    with closing(Hasher(reactor, PasswordSettings(time_cost=2, memory_kib=16), KEY)) as hasher:
         await chain_of(core, hasher).check(Password("bob", PASSWORD))
         account = await core.accounts.require("bob")
         assert account.password_hash.startswith("$argon2id$v=19$m=16,t=2,p=1$")
@@ -88,7 +92,7 @@ async def test_hash_is_renewed_when_the_cost_has_changed(core):
 
 @ensureDeferred
 async def test_full_queue_is_unavailable_and_never_a_wrong_password():
-    with closing(Hasher(reactor, PasswordSettings(1, 8, threads=1, queue=2))) as hasher:
+    with closing(Hasher(reactor, PasswordSettings(1, 8, threads=1, queue=2), KEY)) as hasher:
         checks = [Deferred.fromCoroutine(hasher.matches(None, b"x")) for _ in range(4)]
         outcomes = [outcome for _, outcome in await DeferredList(checks, consumeErrors=True)]
     assert outcomes[:3] == [False] * 3

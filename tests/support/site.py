@@ -16,6 +16,8 @@ from pathlib import Path
 
 import tomli_w
 
+from authd import testing
+
 BIN = Path(sys.executable).parent
 _CLOCKED = Path(__file__).with_name("clocked.tac")
 
@@ -105,11 +107,9 @@ class Visitor:
         return self.audit[-1]["reason"]
 
 
-class Site:
+class Site(testing.Site):
     def __init__(self, folder):
-        self.folder = folder
-        self.config = folder / "authd.toml"
-        self.process = None
+        super().__init__(folder)
         self.env = {"TZ": "NPT-5:45"}  # so that nothing can pass by taking local time for UTC
         self._clock = folder / "clock"
         self._visitors = 0
@@ -139,33 +139,9 @@ class Site:
         if command is None and self._clock.exists():
             command = [*twistd, "--python", _CLOCKED]
         command = command or [*twistd, "authd", "--config", self.config, *args]
-        seen = len(self.log)
-        with (self.folder / "daemon.log").open("ab") as log:
-            env = os.environ | self.env | {"AUTHD_CONFIG": str(self.config)}
-            self.process = subprocess.Popen(
-                command, stdout=log, stderr=log, cwd=self.folder, env=env, **options
-            )
-
-        def serving():
-            assert self.process.poll() is None, self.log[seen:]
-            return re.search(r"Serving .* on (.*)\n", self.log[seen:])
-
-        ports = dict(re.findall(r"(https?)://127.0.0.1:(\d+)", eventually(serving, 60)[1]))
-        self.port, self.tls_port = int(ports.get("http", 0)), int(ports.get("https", 0))
-        self.url, self.tls_url = (
-            f"http://127.0.0.1:{self.port}",
-            f"https://localhost:{self.tls_port}",
-        )
+        self._launch(command, **options)
+        self.port, self.tls_port = (int(u.rpartition(":")[2]) for u in (self.url, self.tls_url))
         return self
-
-    def stop(self, how=signal.SIGTERM):
-        if self.process is not None:
-            process, self.process = self.process, None
-            process.send_signal(how)
-            try:
-                process.wait(60)
-            finally:
-                process.kill()
 
     def crash_and_restart(self):
         self.stop(signal.SIGKILL)
@@ -173,7 +149,7 @@ class Site:
 
     def finish(self):
         self.stop()
-        assert not re.search("Traceback|Unhandled|Warning:", self.log), self.log
+        assert not re.search("Traceback|Unexpected|Unhandled|Warning:", self.log), self.log
 
     def set_time(self, seconds):
         """If this is called before `start`, the daemon's clock stands still between calls."""
@@ -191,15 +167,6 @@ class Site:
         """Each has an address to itself, and so its own failures and audit lines."""
         self._visitors += 1
         return Visitor(self, f"127.1.{self._visitors // 250}.{1 + self._visitors % 250}")
-
-    @property
-    def log(self):
-        path = self.folder / "daemon.log"
-        return path.read_text() if path.exists() else ""
-
-    @property
-    def audit(self):
-        return [json.loads(line) for line in (self.folder / "audit.log").read_bytes().splitlines()]
 
 
 def _merge(old, new):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from authd.errors import Malformed
 from authd.pki.names import DistinguishedName
-from authd.text import decode, unmarked
+from authd.text import file_lines
 
 _LINE = re.compile(
     r'\s*(?:"((?:\\.|[^"\\])*)"\s*|((?:\\.|[^\s"\\])+)\s+)([^\s,#"][^,#"]*)([,#].*)?'
@@ -22,7 +22,7 @@ class GridMap:
 def read_gridmap(path: Path) -> GridMap:
     """The first matching line and its first account win. A bad line maps nobody."""
     gridmap = GridMap({}, [])
-    for number, line in enumerate(_lines(path.read_bytes()), 1):
+    for number, line in enumerate(file_lines(path.read_bytes()), 1):
         if not line.strip() or line.lstrip().startswith("#"):
             continue
         try:
@@ -33,8 +33,3 @@ def read_gridmap(path: Path) -> GridMap:
         except Malformed as error:
             gridmap.problems.append(f"{path}, line {number}: {error}")
     return gridmap
-
-
-def _lines(data: bytes) -> list[str]:
-    """Decoded one by one: these files are joined from many sources, not all of them UTF-8."""
-    return [decode(line) for line in unmarked(data).splitlines()]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import tomllib
 import typing
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
@@ -11,7 +12,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from authd.errors import Misconfigured
-from authd.text import printable
+from authd.text import decode_document, printable
 
 T = TypeVar("T")
 
@@ -25,12 +26,30 @@ _TOML_WORDS = {
 }
 
 
+def read_document(file: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(decode_document(file.read_bytes()))
+    except OSError as error:
+        raise Misconfigured(f"cannot read the settings file {file}: {error.strerror}") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise Misconfigured(f"{file} is not valid TOML: {printable(str(error))}") from None
+
+
+def read_file(file: Path, kind: type[T]) -> T:
+    """A file that is one table."""
+    document = read_document(file)
+    try:
+        return read_table(document, kind, "", file.absolute().parent)
+    except Misconfigured as error:
+        raise Misconfigured(f"{file}: {str(error).lstrip('.: ')}") from None
+
+
 def read_table(table: object, kind: type[T], name: str, folder: Path) -> T:
     """Paths come back joined to `folder`, defaults included."""
     if not isinstance(table, dict):
         raise Misconfigured(f"{name} must be a table: write [{name}]")
     fields = typing.get_type_hints(kind)
-    refuse_unknown(table, fields, f"{name}.")
+    refuse_unknown(table, fields, name and f"{name}.")
     try:
         settings = msgspec.convert(table, kind, dec_hook=_path)
     except msgspec.ValidationError as error:

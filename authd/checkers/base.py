@@ -1,0 +1,51 @@
+"""What the built-in checkers share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, cast
+
+from twisted.cred.checkers import ICredentialsChecker
+from twisted.cred.credentials import IUsernamePassword
+from twisted.internet.defer import Deferred
+from zope.interface import implementer
+
+from authd.concurrency import Pool
+from authd.errors import Refused
+from authd.text import decode
+
+
+@implementer(ICredentialsChecker)
+class PasswordChecker(ABC):
+    """Each has threads of its own, so one that hangs holds up no other."""
+
+    credentialInterfaces = (IUsernamePassword,)
+
+    def __init__(self, kind: str, threads: int) -> None:
+        from twisted.internet import reactor
+
+        self.reactor = cast(Any, reactor)
+        self.pool = Pool(self.reactor, kind, threads, queue=128)
+
+    @property
+    def warnings(self) -> Sequence[str]:
+        return ()
+
+    def requestAvatarId(self, credentials: Any) -> Deferred[Any]:
+        return Deferred.fromCoroutine(self._check(credentials.username, credentials.password))
+
+    async def _check(self, name: bytes, password: bytes) -> bytes:
+        # LDAP takes an empty password for an anonymous bind, and C ends a string at a NUL.
+        if not name or not password or b"\0" in name + password:
+            raise wrong("the name or password is empty, or holds a NUL")
+        return (await self.check(decode(name), decode(password))).encode()
+
+    @abstractmethod
+    async def check(self, name: str, password: str) -> str:
+        """The user's name as the source spells it. Raises `Refused` or `Unavailable`."""
+
+    def close(self) -> None:
+        self.pool.close(wait=False)
+
+
+def wrong(why: str) -> Refused:
+    return Refused("wrong-secret", why)

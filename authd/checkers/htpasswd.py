@@ -1,0 +1,83 @@
+"""`htpasswd:FILE[:GROUPFILE]`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from twisted.logger import Logger
+from zope.interface import implementer
+
+from authd.checkers.base import PasswordChecker, wrong
+from authd.checkers.passwdfile import Line, content_lines, parse_groups, parse_line
+from authd.errors import Malformed, Misconfigured
+from authd.interfaces import IDirectory, User
+from authd.login import foreign
+from authd.text import fold_name
+from authd.watched import Watched
+
+
+@dataclass(frozen=True)
+class _Users:
+    lines: dict[str, Line]
+    problems: list[str]
+
+
+@implementer(IDirectory)
+class HtpasswdChecker(PasswordChecker):
+    fresh_seconds = 0
+    _log = Logger(namespace="authd")
+
+    def __init__(self, argument: str) -> None:
+        super().__init__("htpasswd", threads=2)
+        users, _, groups = argument.partition(":")
+        if not users:
+            raise Misconfigured("write it as htpasswd:FILE or htpasswd:FILE:GROUPFILE")
+        watching = (self.reactor, self.pool.run)
+        self._users = Watched(Path(users).absolute(), _read_users, *watching)
+        self._groups = None
+        if groups:
+            self._groups = Watched(Path(groups).absolute(), _read_groups, *watching)
+        self._reported = self._users.value
+
+    @property
+    def warnings(self) -> Sequence[str]:
+        return self._users.value.problems
+
+    async def check(self, name: str, password: str) -> str:
+        line = await self._line(name)
+        if line is None or line.hashed is None:
+            raise wrong("no such user" if line is None else "the line is locked or damaged")
+        if not await self.pool.run(foreign.matches, line.hashed, password):
+            raise wrong("wrong password")
+        return line.name
+
+    async def look_up(self, name: str) -> User | None:
+        if (line := await self._line(name)) is None:
+            return None
+        groups = (await self._groups.current()).get(fold_name(name), []) if self._groups else []
+        return User(groups, line.full_name, stamp=line.hashed or "", locked=line.hashed is None)
+
+    async def _line(self, name: str) -> Line | None:
+        users = await self._users.current()
+        if users is not self._reported:
+            self._reported = users
+            for problem in users.problems[:20]:
+                self._log.warn("{problem}", problem=problem)
+        return users.lines.get(fold_name(name))
+
+
+def _read_users(path: Path) -> _Users:
+    users = _Users({}, [])
+    for number, text in content_lines(path.read_bytes()):
+        try:
+            line = parse_line(text)
+        except Malformed as error:
+            users.problems.append(f"{path}, line {number}: {error}")
+            line = Line(text.partition(":")[0].strip(), None, None)  # locked out, yet not removed
+        if users.lines.setdefault(fold_name(line.name), line) is not line:
+            users.problems.append(f"{path}, line {number}: an earlier line has this name, and wins")
+    return users
+
+
+def _read_groups(path: Path) -> dict[str, list[str]]:
+    return parse_groups(path.read_bytes())

@@ -1,0 +1,206 @@
+"""`ldap:SETTINGSFILE`: search for the user, then bind as the user.
+
+Each question has a connection to itself, so there is none to go stale when a server restarts.
+"""
+
+import re
+import ssl
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import ldap
+from ldap.filter import escape_filter_chars
+from zope.interface import implementer
+
+from authd.checkers.base import PasswordChecker, wrong
+from authd.errors import Misconfigured, Unavailable
+from authd.interfaces import IDirectory, User
+from authd.records import Positive
+from authd.text import decode, fold_name
+from authd.validation import read_file
+from authd.web.address import is_local_host
+
+Entry = tuple[str, Mapping[str, list[bytes]]]
+
+# A new value in one of these means a new password, or another person under the old name.
+_STAMPS = ("entryUUID", "objectGUID", "pwdChangedTime", "pwdLastSet")
+_SYSTEM_CAS = "/etc/ssl/certs/ca-certificates.crt"
+_REFUSALS = (
+    ldap.INVALID_CREDENTIALS,
+    ldap.INAPPROPRIATE_AUTH,
+    ldap.CONSTRAINT_VIOLATION,
+    ldap.UNWILLING_TO_PERFORM,
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    url: str
+    base: str
+    starttls: bool = True
+    ca: Path | None = None
+    bind_dn: str = ""
+    bind_password: str = field(default="", repr=False)
+    name_attribute: str = "uid"
+    filter: str = "(objectClass=*)"
+    full_name_attribute: str = "cn"
+    email_attribute: str = "mail"
+    group_base: str | None = None
+    group_filter: str = "(|(member={dn})(uniqueMember={dn})(memberUid={name}))"
+    group_attribute: str = "cn"
+    timeout: Positive = 4
+
+    def __post_init__(self) -> None:
+        for url in self.url.split() or [""]:
+            parts = urlsplit(url)
+            if parts.scheme not in ("ldap", "ldaps", "ldapi"):
+                raise Misconfigured("url must start with ldap://, ldaps:// or ldapi://")
+            if (
+                parts.scheme == "ldap"
+                and not self.starttls
+                and not is_local_host(parts.hostname or "")
+            ):
+                raise Misconfigured(f"passwords would go to {url} in the clear: set starttls")
+        if bool(self.bind_dn) != bool(self.bind_password):
+            raise Misconfigured("bind_dn and bind_password go together")
+        if not self.filter.startswith("(") or "{" in self.filter:
+            raise Misconfigured("filter is a condition in brackets; name_attribute finds the name")
+        if self.ca is not None and not self.ca.exists():
+            raise Misconfigured(f"ca: {self.ca} does not exist")
+
+
+@implementer(IDirectory)
+class LDAPChecker(PasswordChecker):
+    fresh_seconds = 15
+
+    def __init__(self, argument: str) -> None:
+        super().__init__("ldap", threads=8)
+        self._file = Path(argument)
+        self._settings = read_file(self._file, Settings)
+
+    @property
+    def warnings(self) -> Sequence[str]:
+        if self._settings.bind_password and self._file.stat().st_mode & 0o007:
+            return [f"{self._file} is open to every user: run `chmod o= {self._file}`"]
+        return []
+
+    async def check(self, name: str, password: str) -> str:
+        return await self.pool.run(self._bind_as, name, password)
+
+    async def look_up(self, name: str) -> User | None:
+        return await self.pool.run(self._describe, name)
+
+    def _bind_as(self, name: str, password: str) -> str:
+        with self._connection() as connection:
+            entries = self._find(connection, name)
+            if len(entries) != 1:
+                raise wrong(f"{len(entries)} entries have that name")
+            try:
+                connection.simple_bind_s(entries[0][0], password)
+            except _REFUSALS as error:
+                raise wrong(_cause(error)) from None
+        # The server may fold more than authd does, and each spelling would have its own counter.
+        for spelling in _values(entries[0], self._settings.name_attribute):
+            if fold_name(spelling) == fold_name(name):
+                return spelling
+        raise wrong(f"the entry's {self._settings.name_attribute} is hidden, or spelt otherwise")
+
+    def _describe(self, name: str) -> User | None:
+        settings = self._settings
+        with self._connection() as connection:
+            entries = self._find(connection, name)
+            if not entries:
+                return None
+            if len(entries) > 1:
+                raise Unavailable(f"{len(entries)} entries have the name {name}")
+            (entry,) = entries
+            groups = []
+            if settings.group_base is not None:
+                values = {"{dn}": entry[0], "{name}": name}
+                query = re.sub(
+                    "{dn}|{name}",
+                    lambda m: escape_filter_chars(values[m[0]]),
+                    settings.group_filter,
+                )
+                for group in _search(
+                    connection, settings.group_base, query, [settings.group_attribute]
+                ):
+                    groups += _values(group, settings.group_attribute)[:1]
+        full_name, email = (
+            next(iter(_values(entry, attribute)), None)
+            for attribute in (settings.full_name_attribute, settings.email_attribute)
+        )
+        return User(groups, full_name, email, stamp=repr([_values(entry, a) for a in _STAMPS]))
+
+    def _find(self, connection: Any, name: str) -> list[Entry]:
+        settings = self._settings
+        query = f"(&{settings.filter}({settings.name_attribute}={escape_filter_chars(name)}))"
+        wanted = [settings.name_attribute, settings.full_name_attribute, settings.email_attribute]
+        return _search(connection, settings.base, query, [*wanted, *_STAMPS])
+
+    @contextmanager
+    def _connection(self) -> Iterator[Any]:
+        """To the first of the servers that answers."""
+        problems = []
+        for url in self._settings.url.split():
+            connection = None
+            try:
+                connection = ldap.initialize(url)
+                self._set_up(connection, url)
+            except ldap.LDAPError as error:
+                problems.append(f"{url}: {_cause(error)}")
+                _close(connection)
+                continue
+            try:
+                yield connection
+                return
+            except ldap.LDAPError as error:
+                raise Unavailable(f"{url}: {_cause(error)}") from None
+            finally:
+                _close(connection)
+        raise Unavailable("; ".join(problems))
+
+    def _set_up(self, connection: Any, url: str) -> None:
+        settings = self._settings
+        connection.timeout = settings.timeout
+        connection.set_option(ldap.OPT_TIMEOUT, settings.timeout)
+        connection.set_option(ldap.OPT_NETWORK_TIMEOUT, settings.timeout)
+        connection.set_option(ldap.OPT_REFERRALS, 0)  # they would take passwords elsewhere
+        starttls = settings.starttls and url.lower().startswith("ldap:")
+        if starttls or url.lower().startswith("ldaps:"):
+            ca = settings.ca or ssl.get_default_verify_paths().cafile or _SYSTEM_CAS
+            option = ldap.OPT_X_TLS_CACERTDIR if Path(ca).is_dir() else ldap.OPT_X_TLS_CACERTFILE
+            # Without this, no timeout covers the TLS handshake.
+            connection.set_option(ldap.OPT_CONNECT_ASYNC, True)
+            connection.set_option(option, str(ca))
+            connection.set_option(ldap.OPT_X_TLS_REQUIRE_CERT, ldap.OPT_X_TLS_DEMAND)
+            connection.set_option(ldap.OPT_X_TLS_PROTOCOL_MIN, ldap.OPT_X_TLS_PROTOCOL_TLS1_2)
+            connection.set_option(ldap.OPT_X_TLS_NEWCTX, 0)
+        if starttls:
+            connection.start_tls_s()
+        connection.simple_bind_s(settings.bind_dn, settings.bind_password)
+
+
+def _search(connection: Any, base: str, query: str, attributes: list[str]) -> list[Entry]:
+    found = connection.search_s(base, ldap.SCOPE_SUBTREE, query, attributes)
+    return [(dn, values) for dn, values in found if dn]  # one without is a referral
+
+
+def _values(entry: Entry, attribute: str) -> list[str]:
+    named = (values for name, values in entry[1].items() if name.lower() == attribute.lower())
+    return [decode(value) for values in named for value in values]
+
+
+def _close(connection: Any) -> None:
+    if connection is not None:
+        with suppress(ldap.LDAPError):
+            connection.unbind_s()
+
+
+def _cause(error: Exception) -> str:
+    details = error.args[0] if error.args and isinstance(error.args[0], dict) else {}
+    return ": ".join(str(details[k]) for k in ("desc", "info") if details.get(k)) or "timed out"

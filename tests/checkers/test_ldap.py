@@ -1,0 +1,179 @@
+import socket
+from contextlib import ExitStack
+
+import pytest
+import tomli_w
+from twisted.cred.strcred import makeChecker
+
+from authd.testing import CheckerContract
+from tests.support import grid, needs, speak
+from tests.support.servers import free_port, running
+from tests.support.speak import basic, wsse
+
+ANN = CheckerContract.password
+ENTRIES = f"""
+dn: dc=test
+objectClass: domain
+
+dn: cn=reader,dc=test
+objectClass: person
+sn: reader
+userPassword: the reader's password
+
+dn: uid=Ann,dc=test
+objectClass: inetOrgPerson
+cn: Ann Example
+sn: Example
+mail: ann@example.org
+userPassword: {ANN}
+
+dn: cn=staff,dc=test
+objectClass: groupOfNames
+member: uid=Ann,dc=test
+
+dn: cn=others,dc=test
+objectClass: groupOfNames
+member: cn=reader,dc=test
+"""
+
+
+class Slapd(ExitStack):
+    """Like Active Directory, it takes a bind with an empty password for an anonymous one."""
+
+    def __init__(self, folder, certificates):
+        super().__init__()
+        self.folder, self.port, self.tls_port = folder, free_port(), free_port()
+        (folder / "data").mkdir(parents=True)
+        schemas = ("core", "cosine", "inetorgperson", "nis")
+        (folder / "slapd.conf").write_text(
+            "\n".join(f"include /etc/ldap/schema/{name}.schema" for name in schemas)
+            + f"\nmoduleload /usr/lib/ldap/back_mdb.so\nallow bind_anon_dn"
+            f"\nTLSCertificateFile {certificates}/tls.crt"
+            f"\nTLSCertificateKeyFile {certificates}/tls.key"
+            f"\ndatabase mdb\nsuffix dc=test\ndirectory {folder}/data"
+            "\nrootdn cn=root,dc=test\nrootpw root"
+            "\naccess to * by users read by anonymous auth\n"
+        )
+        needs.output(
+            needs.program("slapadd", "slapd"), "-f", folder / "slapd.conf", input=ENTRIES.encode()
+        )
+        self.ca = certificates / "ca.crt"
+
+    def start(self):
+        urls = f"ldap://127.0.0.1:{self.port} ldaps://127.0.0.1:{self.tls_port}"
+        command = [
+            needs.program("slapd", "slapd"),
+            "-d0",
+            "-f",
+            self.folder / "slapd.conf",
+            "-h",
+            urls,
+        ]
+        self.enter_context(running(command, self.tls_port, self.folder / "log"))
+
+    def delete(self, dn):
+        login = ("-x", "-H", f"ldap://127.0.0.1:{self.port}", "-D", "cn=root,dc=test", "-w", "root")
+        needs.output(needs.program("ldapdelete", "ldap-utils"), *login, dn)
+
+    def checker(self, **changes):
+        settings = {"url": f"ldap://127.0.0.1:{self.port}", "ca": str(self.ca), "base": "dc=test"}
+        settings |= {"bind_dn": "cn=reader,dc=test", "bind_password": "the reader's password"}
+        path = self.folder / "ldap.toml"
+        path.write_text(tomli_w.dumps(settings | {"group_base": "dc=test"} | changes))
+        path.chmod(0o600)
+        return f"ldap:{path}"
+
+
+@pytest.fixture
+def slapd(template, tmp_path):
+    pytest.importorskip(
+        "ldap", reason="needs python-ldap, which needs libldap-dev and libsasl2-dev"
+    )
+    with Slapd(tmp_path / "slapd", template.folder) as slapd:
+        slapd.start()
+        yield slapd
+
+
+class TestContract(CheckerContract):
+    name = "Ann"
+
+    @pytest.fixture
+    def checker(self, slapd):
+        checker = makeChecker(slapd.checker())
+        yield checker
+        checker.close()
+
+
+@pytest.mark.parametrize("transport", ["StartTLS", "ldaps", "second server"])
+def test_one_user_logs_in_by_trylogin_basic_and_livejournal(site, slapd, transport):
+    url = {
+        "StartTLS": f"ldap://127.0.0.1:{slapd.port}",
+        "ldaps": f"ldaps://127.0.0.1:{slapd.tls_port}",
+        "second server": f"ldap://127.0.0.1:{free_port()} ldap://127.0.0.1:{slapd.port}",
+    }[transport]
+    visitor = site.configure(checkers={"people": slapd.checker(url=url)}).start().visitor()
+
+    assert speak.trylogin(visitor, "ann", ANN).text == "OK"
+    assert visitor.whoami(basic("ANN", ANN)).json == {
+        "user": "Ann",
+        "groups": ["staff"],
+        "scheme": "basic",
+    }
+    assert speak.flat(visitor, "login", user="ann", password=ANN)["name"] == "Ann Example"
+    for pair in (("ann", "no"), ("ann", ""), ("a*", ANN), ("*", ANN), ("ann)(uid=*", ANN)):
+        assert visitor.whoami(basic(*pair)).status == 401
+    assert "ok: the checker people answers" in site.run("check").stdout
+
+
+def test_server_that_cannot_be_verified_or_searched_is_unavailable(site, slapd):
+    (site.folder / "other.crt").write_bytes(grid.pem(grid.root().certificate))
+    other = str(site.folder / "other.crt")
+    for changes in (
+        {"ca": other},
+        {"ca": other, "url": f"ldaps://127.0.0.1:{slapd.tls_port}"},
+        {"bind_password": "wrong"},
+        {"base": "dc=elsewhere"},
+    ):
+        site.configure(checkers={"people": slapd.checker(**changes)})
+        site.env["LDAPTLS_REQCERT"] = "never"
+        assert "error: the checker people: ldap" in site.run("check", status=1).stdout
+    site.configure(checkers={"people": slapd.checker(url="ldap://ldap.invalid", starttls=False)})
+    assert "in the clear" in site.run("check", status=1).stderr
+
+
+def test_certificate_for_another_name_is_refused(site, tmp_path, slapd):
+    root = grid.root()
+    root.issue("CN=elsewhere.test").files(tmp_path, "tls")
+    (tmp_path / "ca.crt").write_bytes(grid.pem(root.certificate))
+    with Slapd(tmp_path / "misnamed", tmp_path) as misnamed:
+        misnamed.start()
+        site.configure(checkers={"people": misnamed.checker()})
+        assert "error: the checker people: ldap" in site.run("check", status=1).stdout
+
+
+@pytest.mark.parametrize("scheme", ["ldap", "ldaps"])
+def test_silent_server_times_out(site, slapd, scheme):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        checker = slapd.checker(url=f"{scheme}://127.0.0.1:{silent.getsockname()[1]}", timeout=1)
+        findings = site.configure(checkers={"people": checker}).run("check", status=1).stdout
+    assert f"error: the checker people: {scheme}://" in findings
+
+
+def test_outage_suspends_its_own_users_and_removal_ends_keys_within_a_minute(clocked, slapd):
+    visitor = clocked.configure(checkers={"people": slapd.checker()}).start().visitor()
+    assert visitor.whoami(basic("ann", ANN)).status == 200
+    key = clocked.json("key", "add", "ann", "--scheme", "wsse")["secret"]
+
+    def statuses():
+        clocked.advance(59)
+        token = wsse("ann", key, when=speak.created(clocked.now()))
+        return [visitor.whoami(headers).status for headers in (token, basic("ann", ANN), basic())]
+
+    assert statuses() == [200, 200, 200]
+    slapd.close()
+    assert statuses() == [503, 503, 200]
+    slapd.start()
+    assert statuses() == [200, 200, 200]
+    slapd.delete("uid=Ann,dc=test")
+    assert statuses() == [401, 401, 200]
+    assert clocked.json("key", "list", "ann") == []

@@ -1,0 +1,54 @@
+"""A second authd as the source."""
+
+import pytest
+import tomli_w
+
+from tests.support import speak
+from tests.support.relay import serving
+from tests.support.speak import basic, wsse
+
+ANN = basic("ann", "the password of ann")
+
+
+@pytest.fixture
+def source(template, tmp_path):
+    source = template.copy(tmp_path / "source")
+    source.add_user("ann", "the password of ann", "--group", "staff")
+    yield source.configure(schemes={"trylogin": {"callers": ["user:bob"]}}).start()
+    source.finish()
+
+
+def asking(site, source, **changes):
+    settings = {"url": f"{source.tls_url}/authd/trylogin", "ca": "ca.crt", "groups": True}
+    settings |= {"caller": "bob", "caller_secret": speak.BASIC_KEY} | changes
+    (site.folder / "source.toml").write_text(tomli_w.dumps(settings))
+    site.stop()
+    return site.configure(checkers={"central": "trylogin:source.toml"}).start().visitor()
+
+
+def test_user_logs_in_with_groups_and_only_a_real_removal_costs_keys(clocked, source):
+    visitor = asking(clocked, source)
+    assert visitor.whoami(basic("ann", "no")).status == 401
+    assert visitor.whoami(ANN).json["groups"] == ["staff"]
+    key = clocked.json("key", "add", "ann", "--scheme", "wsse")["secret"]
+
+    def by_key(visitor):
+        return visitor.whoami(wsse("ann", key, when=speak.created(clocked.now()))).status
+
+    assert by_key(asking(clocked, source, url=f"{source.tls_url}/wrong")) == 503
+    assert by_key(asking(clocked, source)) == 200
+    source.run("user", "delete", "ann")
+    assert by_key(asking(clocked, source)) == 401
+    assert clocked.json("key", "list", "ann") == []
+
+
+@pytest.mark.parametrize("changes", [{"ca": "bob.crt"}, {"caller_secret": "wrong"}], ids=str)
+def test_unverified_server_or_refused_caller_is_unavailable(site, source, changes):
+    assert asking(site, source, **changes).whoami(ANN).status == 503
+    assert "ann" not in {line["account"] for line in source.audit}
+
+
+def test_check_finds_a_url_that_says_yes_to_anything(site):
+    with serving(lambda seen: b"<html>Welcome") as server:
+        site.configure(checkers={"central": f"trylogin:{server.url}/"})
+        assert "accepts a made-up name" in site.run("check", status=1).stdout
