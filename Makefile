@@ -3,7 +3,7 @@ PORT ?= 8080
 TLS_PORT ?= 8443
 BIN = .venv/bin
 
-.PHONY: run test lint lock
+.PHONY: run test drivers lint lock deb
 
 run: .venv/run.installed
 	@PATH="$(BIN):$$PATH" sh examples/demo.sh demo $(PORT) $(TLS_PORT)
@@ -11,16 +11,29 @@ run: .venv/run.installed
 test: .venv/test.installed
 	$(BIN)/pytest -n auto
 
+# python-ldap is compiled, so `make test` does without the drivers unless this has been run.
+drivers: .venv/test.installed .venv/drivers.installed
+
 lint: .venv/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Built in a copy, since dpkg-buildpackage writes beside and inside the tree.
+deb:
+	rm -rf build/deb dist/twisted-authd_*
+	mkdir -p build/deb/source dist
+	cp -r LICENSE README.md setup.py pyproject.toml authd twisted debian docs etc requirements build/deb/source
+	cd build/deb/source && dpkg-buildpackage --build=binary --no-sign >../log 2>&1 || { tail -30 ../log; exit 1; }
+	mv build/deb/*.deb dist/
+
+DRIVERS = --extra ldap --extra pam --extra postgres --extra redis
 LOCK = $(BIN)/uv pip compile -q --universal --generate-hashes --python-version 3.11 --no-header --no-annotate
 lock: .venv/test.installed
 	$(LOCK) setup.py requirements/build.in -o requirements/run.txt
-	$(LOCK) setup.py requirements/build.in requirements/test.in -c requirements/run.txt -o requirements/test.txt
+	$(LOCK) setup.py $(DRIVERS) -c requirements/run.txt -o requirements/drivers.txt
+	$(LOCK) setup.py requirements/build.in requirements/test.in -c requirements/drivers.txt -c requirements/run.txt -o requirements/test.txt
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -21,6 +21,7 @@ setup(
         "cryptography>=47",
         "msgspec>=0.19",
         "passlib>=1.9.6",
+        "prometheus-client>=0.20",
         "pyopenssl>=26",
         "rich>=13",
         "service-identity>=24.2",
@@ -30,6 +31,8 @@ setup(
     extras_require={
         "ldap": ["python-ldap>=3.4"],
         "pam": ["python-pam>=2.1"],
+        "postgres": ["psycopg>=3.2"],
+        "redis": ["txredisapi>=1.4"],
         "testing": ["pytest", "pytest-twisted"],
     },
     entry_points={"console_scripts": ["authd = authd.cli.main:main"]},

@@ -45,6 +45,9 @@ class NotFound(Rejected):
 class Unavailable(AuthdError):
     """A back end failed. This is never a wrong password, and its text is for the operator only."""
 
+    backend = "other"
+    """The kind of back end, as a label for metrics."""
+
     after_refusal = False
     """Whether another source had refused the password first, which makes it a guess too."""
 
@@ -57,6 +60,7 @@ class UpstreamFailed(Unavailable):
     """The application behind authd gave no usable answer. The daemon's log has said so."""
 
     audited = True
+    backend = "upstream"
     timed_out = False
     reached = True
     """False only if the application cannot have seen the request."""
@@ -112,7 +116,8 @@ class Refused(AuthdError, UnauthorizedLogin):
 class Throttled(Refused):
     """There were too many failures, so the secret was not looked at."""
 
-    def __init__(self, detail: str, retry_after: int) -> None:
+    def __init__(self, detail: str, retry_after: int, counter: str) -> None:
         public = f"too many failed logins: try again in {retry_after} s"
         super().__init__("throttled", detail, blame=Blame.NOBODY, public=public)
         self.retry_after = retry_after
+        self.counter = counter

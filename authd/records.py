@@ -216,6 +216,7 @@ class Limits:
     idle_seconds: Positive = 75
     checker_seconds: Positive = 10
     upstream_seconds: Positive = 60
+    stop_seconds: Positive = 30
     connections: Positive = 10_000
     handshakes_per_address: Positive = 256
     handshakes: Positive = 20_000

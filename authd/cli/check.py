@@ -2,7 +2,7 @@
 
 import secrets
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -18,7 +18,6 @@ from authd.daemon.listeners import endpoint
 from authd.daemon.settings import Settings
 from authd.errors import Refused, Unavailable
 from authd.login.sources import Source
-from authd.pki.files import read_certificates
 from authd.pki.names import describe
 
 Finding = tuple[str, str]
@@ -38,14 +37,14 @@ async def check(core: Core, as_json: bool) -> int:
     for description in (*settings.server.listen, *settings.server.listen_tls):
         if not description.startswith("systemd:"):  # those exist only under systemd
             endpoint(core.reactor, description, settings.folder)
-    with closing(Assembly(core)) as assembly:
+    with closing(Assembly(core, settings)) as assembly:
         await core.stores.ping()
         findings = [
             ("ok", f"{settings.file} turns on {', '.join(assembly.schemes) or 'no scheme'}"),
             ("ok", "the stores answer, and the master key opens them"),
             *[await _try(source) for source in assembly.outsiders.sources.values()],
             *_modes(core),
-            *_certificates(settings, assembly),
+            *_certificates(assembly.certificates),
             *_risks(settings),
             *(("warning", warning) for warning in assembly.warnings),
         ]
@@ -83,16 +82,12 @@ def _modes(core: Core) -> Iterator[Finding]:
         yield "error", f"every user can change {settings.file}: run `chmod o-w {settings.file}`"
 
 
-def _certificates(settings: Settings, assembly: Assembly) -> Iterator[Finding]:
-    tls = read_certificates(settings.tls.certificate) if assembly.tls else []
-    for certificate in tls:
-        yield _validity("TLS", certificate)
-    for name, scheme in assembly.schemes.items():
-        for certificate in scheme.certificates:
-            yield _validity(name, certificate)
-            if tls and certificate.public_key() == tls[0].public_key():
-                remedy = "give it a key of its own"
-                yield "warning", f"{name} signs strangers' nonces with the TLS key: {remedy}"
+def _certificates(certificates: Mapping[str, x509.Certificate]) -> Iterator[Finding]:
+    tls = certificates.get("tls")
+    for use, certificate in certificates.items():
+        yield _validity(use, certificate)
+        if tls is not None and use != "tls" and certificate.public_key() == tls.public_key():
+            yield "warning", f"{use} signs strangers' nonces with the TLS key: give it its own"
 
 
 def _validity(use: str, certificate: x509.Certificate) -> Finding:

@@ -88,7 +88,7 @@ async def _hashes(core: Core, people: list[Person]) -> list[str | None]:
             if person.password is not None:
                 hashes[index] = await core.hasher.hash(secret_bytes(person.password))
             elif person.hashed is not None:
-                hashes[index] = core.hasher.seal(person.hashed)
+                hashes[index] = core.hasher.imported.seal(person.hashed)
             advance()
 
     with _progress(len(people)) as advance:

@@ -6,7 +6,21 @@ from typing import NoReturn
 
 import click
 
-from authd.cli import attempt, ban, cert, check, init, key, plugins, rule, serve, session, user
+from authd.cli import (
+    attempt,
+    backup,
+    ban,
+    cert,
+    check,
+    init,
+    key,
+    masterkey,
+    plugins,
+    rule,
+    serve,
+    session,
+    user,
+)
 from authd.errors import AuthdError
 from authd.text import printable
 
@@ -36,6 +50,9 @@ for command in (
     attempt.attempt,
     rule.rule,
     plugins.plugins,
+    backup.backup,
+    backup.restore,
+    masterkey.master_key,
 ):
     authd.add_command(command)
 

@@ -10,6 +10,7 @@ from authd.daemon.checkers import make_checker
 from authd.daemon.context import SchemeContext
 from authd.daemon.core import Core
 from authd.daemon.plugins import checker_factories, scheme_plugins
+from authd.daemon.settings import Settings
 from authd.errors import Misconfigured
 from authd.gate.forward import ENVOY_PREFIX, Check, EnvoyCheck, NginxCheck
 from authd.gate.guard import Guard
@@ -24,6 +25,7 @@ from authd.login.realm import Realm
 from authd.login.sources import Source
 from authd.login.throttle import Throttle
 from authd.login.vetting import Vetting
+from authd.pki.files import read_certificates
 from authd.pki.tls import server_options
 from authd.rules import Rule, Rules
 from authd.store.vault import derive
@@ -35,8 +37,9 @@ from authd.web.upstream import Upstream
 
 
 class Assembly:
-    def __init__(self, core: Core) -> None:
-        settings, stores, clock = core.settings, core.stores, core.reactor
+    def __init__(self, core: Core, settings: Settings) -> None:
+        stores, clock = core.stores, core.reactor
+        self._settings = settings
         self._core = core
         self.audit = Audit(settings.audit, clock)
         self.throttle = Throttle(settings.throttle, stores.ledger, clock)
@@ -47,19 +50,25 @@ class Assembly:
         self.outsiders = self._outsiders()
         realm = Realm(stores.accounts, self.outsiders)
         self._path = LoginPath(
-            stores.accounts, realm, core.sessions, self.throttle, self.audit, settings.limits
+            stores.accounts,
+            realm,
+            core.sessions,
+            self.throttle,
+            self.audit,
+            settings.limits,
+            core.measures,
         )
         self._headers = HeaderLogin(self._path)
         stored = StoredPasswords(stores.accounts, core.hasher)
-        self.passwords = PasswordChain(
-            core.accounts, stored, self.outsiders, clock, settings.passwords.cache_seconds
-        )
+        self.passwords = PasswordChain(core.accounts, stored, self.outsiders, core.remembered)
 
         self._route("/authd/whoami", Whoami(self._headers))
         self._route("/authd/health", Health(stores))
         self.schemes = {name: self._scheme(name) for name in settings.schemes}
         self._gate()
+        self.certificates = {n: c for n, s in self.schemes.items() for c in s.certificates}
         self.tls = self._tls() if settings.server.listen_tls else None
+        self.audit.open()  # last, so that a failure above leaves nothing open
 
     @property
     def warnings(self) -> list[str]:
@@ -75,23 +84,29 @@ class Assembly:
                 source.checker.close()
 
     def _outsiders(self) -> Outsiders:
-        core, limits = self._core, self._core.settings.limits
+        core, limits = self._core, self._settings.limits
         sources = {
             name: Source(
                 name, make_checker(name, description), core.reactor, limits.checker_seconds
             )
-            for name, description in core.settings.checkers.items()
+            for name, description in self._settings.checkers.items()
         }
-        native = {STORE, *core.settings.schemes} - checker_factories().keys()
+        native = {STORE, *self._settings.schemes} - checker_factories().keys()
         key = derive(core.stores.site_secret, "stamps")
         return Outsiders(sources, native, core.stores.accounts, Vetting(limits), key, core.reactor)
 
     def _scheme(self, name: str) -> Scheme:
         context = SchemeContext(
-            name, self._core, self._path, self._headers, self.passwords, self._upstream
+            name,
+            self._core,
+            self._settings,
+            self._path,
+            self._headers,
+            self.passwords,
+            self._upstream,
         )
         try:
-            scheme = scheme_plugins()[name].build(self._core.settings.schemes[name], context)
+            scheme = scheme_plugins()[name].build(self._settings.schemes[name], context)
         except Misconfigured as error:
             raise Misconfigured(f"schemes.{name}: {error}") from None
         self._path.add_scheme(name, scheme.checkers)
@@ -111,7 +126,7 @@ class Assembly:
         upstreams = {r: self._upstream_of(r) for r in self._rules.all if r.settings.upstream}
         if upstreams:
             self.routes.fallback = Proxy(
-                guard, headers, upstreams, self._path, core.settings.limits
+                guard, headers, upstreams, self._path, self._settings.limits
             )
 
     def _upstream_of(self, rule: Rule) -> Upstream:
@@ -122,8 +137,10 @@ class Assembly:
 
     def _upstream(self, url: str, ca: Path | None) -> Upstream:
         if (url, ca) not in self._upstreams:
-            settings = self._core.settings
-            made = Upstream(self._core.reactor, url, ca, settings.folder, settings.limits)
+            settings = self._settings
+            made = Upstream(
+                self._core.reactor, url, ca, settings.folder, settings.limits, self._core.measures
+            )
             self._upstreams[url, ca] = made
         return self._upstreams[url, ca]
 
@@ -136,6 +153,7 @@ class Assembly:
     def _tls(self) -> CertificateOptions:
         wanted = any(scheme.wants_client_certificate for scheme in self.schemes.values())
         try:
-            return server_options(self._core.settings.tls, ask_for_certificate=wanted)
+            self.certificates["tls"] = read_certificates(self._settings.tls.certificate)[0]
+            return server_options(self._settings.tls, ask_for_certificate=wanted)
         except Misconfigured as error:
             raise Misconfigured(f"tls: {error}") from None

@@ -9,6 +9,7 @@ from twisted.web.server import Request
 from zope.interface import implementer
 
 from authd.daemon.core import Core
+from authd.daemon.settings import Settings
 from authd.errors import AuthdError
 from authd.interfaces import (
     Account,
@@ -35,15 +36,16 @@ class SchemeContext:
         self,
         scheme: str,
         core: Core,
+        settings: Settings,
         path: LoginPath,
         headers: HeaderLogin,
         passwords: ICredentialsChecker,
         upstreams: Callable[[str, Path | None], IUpstream],
     ) -> None:
         self.clock = core.reactor
-        self.realm = core.settings.server.realm
-        self.limits = core.settings.limits
-        self.schemes = frozenset(core.settings.schemes)
+        self.realm = settings.server.realm
+        self.limits = settings.limits
+        self.schemes = frozenset(settings.schemes)
         self.accounts = core.accounts
         self.ledger = SchemeLedger(core.stores.ledger, scheme)
         self.sessions = SchemeSessions(core.sessions, scheme)

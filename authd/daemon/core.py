@@ -1,4 +1,4 @@
-"""The state of a site, which the daemon and the commands open in the same way."""
+"""The state of a site, which the daemon and the commands open alike, and a reload keeps."""
 
 from typing import Any
 
@@ -7,13 +7,16 @@ from authd.daemon.plugins import scheme_plugins
 from authd.daemon.settings import Settings
 from authd.login.accounts import Accounts
 from authd.login.hashing import Hasher
+from authd.login.passwords import Remembered
 from authd.login.sessions import Sessions
+from authd.measures import Measures
 from authd.store.stores import Stores
-from authd.store.vault import derive
 
 
 class Core:
-    def __init__(self, reactor: Any, settings: Settings, *, serving: bool = False) -> None:
+    def __init__(
+        self, reactor: Any, settings: Settings, *, serving: bool = False, restoring: bool = False
+    ) -> None:
         self.reactor = reactor
         self.settings = settings
         self.stores = Stores(
@@ -22,10 +25,9 @@ class Core:
             settings.folder,
             settings.limits,
             serving=serving,
+            restoring=restoring,
         )
-        self.hasher = Hasher(
-            reactor, settings.passwords, derive(self.stores.site_secret, "imported hashes")
-        )
+        self.hasher = Hasher(reactor, settings.passwords, self.stores.site_secret)
         # Apart from the hashing pool, so that a flood of passwords holds up no other scheme.
         self.threads = Pool(reactor, "certificate and parsing", threads=2, queue=256)
         # Of every installed scheme, on or off: a new password must reach all keys made from it.
@@ -33,6 +35,8 @@ class Core:
         self.accounts = Accounts(
             self.stores.accounts, self.hasher, key_formats, settings.limits, reactor
         )
+        self.measures = Measures()
+        self.remembered = Remembered(reactor, settings.passwords.cache_seconds, self.measures)
         self.sessions = Sessions(self.stores.ledger, self.stores.accounts, reactor)
 
     def close(self) -> None:

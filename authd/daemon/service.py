@@ -1,24 +1,22 @@
-"""The service that twistd runs."""
+"""The service that twistd runs: listeners, signals, and what it tells systemd and the log."""
 
 import signal
-from dataclasses import replace
 from typing import Any
 
 from twisted.application.service import Service
-from twisted.internet.defer import Deferred, maybeDeferred
-from twisted.internet.task import LoopingCall
+from twisted.internet.defer import Deferred, DeferredLock, maybeDeferred
 from twisted.logger import Logger
-from twisted.protocols.tls import TLSMemoryBIOFactory
 
-from authd.daemon.assembly import Assembly
-from authd.daemon.core import Core
-from authd.daemon.listeners import Listener, connections_allowed, listen
-from authd.daemon.settings import Settings
-from authd.errors import Misconfigured, Unavailable
+from authd.daemon import notify
+from authd.daemon.listeners import Listener, listen
+from authd.daemon.server import Server
+from authd.daemon.settings import Settings, load_settings, without_restart
+from authd.errors import AuthdError, Misconfigured
 from authd.faults import internal_error
+from authd.measures import Measures, Sample
+from authd.web.address import Clients
+from authd.web.routes import Routes
 from authd.web.site import Site
-
-_TIDY_SECONDS = 1
 
 
 class Daemon(Service):
@@ -29,59 +27,92 @@ class Daemon(Service):
     def __init__(self, reactor: Any, settings: Settings) -> None:
         if not settings.server.listen and not settings.server.listen_tls:
             raise Misconfigured("server.listen and server.listen_tls are both empty")
-        self._core = Core(reactor, settings, serving=True)
-        self._assembly = Assembly(self._core)
-        connections = connections_allowed(settings.limits.connections)
-        limits = replace(settings.limits, connections=connections)
-        self._site = Site(reactor, self._assembly.routes, self._assembly.clients, limits)
-        self._listeners = [self._listen(where, tls=False) for where in settings.server.listen]
-        self._listeners += [self._listen(where, tls=True) for where in settings.server.listen_tls]
-        self._tidying = LoopingCall(lambda: Deferred.fromCoroutine(self._tidy()))
-        self._tidying.clock = reactor
-        self._trouble: str | None = None
+        self._reactor = reactor
+        self._settings = settings
+        self._server = Server(reactor, settings)
+        self._listeners = [
+            Listener(listen(reactor, where, settings.folder, self._server.factory(tls)), tls)
+            for tls, places in ((False, settings.server.listen), (True, settings.server.listen_tls))
+            for where in places
+        ]
+        self._serving = self._server
+        self._metrics = self._listen_for_metrics(settings.metrics.listen)
+        self._measures = Measures()
+        self._turn = DeferredLock()
 
     def startService(self) -> None:
         super().startService()
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)
-        self._tidied = self._tidying.start(_TIDY_SECONDS)
-        for warning in self._assembly.warnings:
-            self._log.warn("{warning}", warning=warning)
-        self._log.info(
-            "Serving {schemes} on {listeners}",
-            schemes=", ".join(self._assembly.schemes) or "no scheme",
-            listeners=" ".join(map(str, self._listeners)),
-        )
+        signal.signal(signal.SIGHUP, lambda *_: self._reactor.callFromThread(self.reload))
+        self._reactor.callWhenRunning(self._turn.run, self._start)
+
+    def reload(self) -> Deferred[None]:
+        return self._turn.run(self._reload)
 
     def stopService(self) -> Deferred[None]:
         super().stopService()
         return Deferred.fromCoroutine(self._stop())
 
-    def _listen(self, where: str, tls: bool) -> Listener:
-        factory: Any = self._site
-        if tls and self._assembly.tls is not None:
-            factory = TLSMemoryBIOFactory(self._assembly.tls, False, factory)
-            factory.noisy = False
-        return Listener(listen(self._core.reactor, where, self._core.settings.folder, factory), tls)
+    async def _start(self) -> None:
+        await self._serving.start()
+        self._warn()
+        if self._metrics is not None:
+            self._log.info("Metrics are at {listener}/metrics", listener=str(self._metrics))
+        self._log.info(
+            "Serving {schemes} on {listeners}",
+            schemes=", ".join(self._settings.schemes) or "no scheme",
+            listeners=" ".join(map(str, self._listeners)),
+        )
+        notify.notify("READY=1")
+        notify.start_watchdog(self._reactor)
+
+    async def _reload(self) -> None:
+        if not self.running:
+            return
+        notify.reloading()
+        try:
+            wanted = load_settings(self._settings.file, self._settings.auth)
+            settings, ignored = without_restart(self._settings, wanted)
+            await self._serving.reload(settings)
+        except Exception as error:
+            why = error if isinstance(error, AuthdError) else internal_error(error, "reloading")
+            await self._serving.reopen_audit()
+            self._measures.count("reloads", "failed")
+            self._log.error("Not reloaded, so the old settings stay: {why}", why=str(why))
+            notify.notify("READY=1", "STATUS=The last reload failed: see the log")
+            return
+        self._settings = settings
+        self._measures.count("reloads", "ok")
+        for name in ignored:
+            self._log.warn("The change to {name} needs a restart", name=name)
+        self._warn()
+        self._log.info("Reloaded {file}", file=str(settings.file))
+        notify.notify("READY=1", "STATUS=")
 
     async def _stop(self) -> None:
-        for listener in self._listeners:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C means now
+        notify.notify("STOPPING=1")
+        for listener in filter(None, (*self._listeners, self._metrics)):
             await maybeDeferred(listener.port.stopListening)
-        self._tidying.stop()
-        await self._tidied
-        await self._tidy()
-        self._core.close()
+        await self._serving.stop()
 
-    async def _tidy(self) -> None:
-        self._assembly.throttle.tidy()
-        if self.running and self._assembly.outsiders.round_is_due():
-            Deferred.fromCoroutine(self._assembly.outsiders.make_round())  # a source may be slow
-        trouble = None
-        try:
-            await self._core.stores.tidy()
-        except Unavailable as error:
-            trouble = str(error)
-        except Exception as error:
-            trouble = str(internal_error(error, "tidying the stores"))
-        if trouble != self._trouble:
-            self._trouble = trouble
-            self._log.warn("{news}", news=trouble or "The stores answer again.")
+    def _warn(self) -> None:
+        for warning in self._server.assembly.warnings[:50]:
+            self._log.warn("{warning}", warning=warning)
+
+    def _listen_for_metrics(self, where: str | None) -> Listener | None:
+        if where is None:
+            return None
+        from authd.daemon.metrics import Metrics  # prometheus_client is a few MiB
+
+        routes = Routes()
+        routes.add("/metrics", Metrics(self._measure))
+        site = Site(self._reactor, routes, Clients([], False), self._settings.limits)
+        return Listener(listen(self._reactor, where, self._settings.folder, site), tls=False)
+
+    async def _measure(self) -> list[Sample]:
+        expiries = [
+            ("certificate_expiry_timestamp_seconds", (use,), c.not_valid_after_utc.timestamp())
+            for use, c in self._server.assembly.certificates.items()
+        ]
+        return [*await self._serving.measure(), *self._measures.samples(), *expiries]

@@ -24,6 +24,10 @@ from authd.text import printable
 from authd.validation import read_document, read_table, refuse_unknown
 from authd.web.address import Network
 
+_NEED_RESTART: Mapping[str, Sequence[str] | None] = {  # None is the whole table
+    "server": ("listen", "listen_tls"),
+    **dict.fromkeys(("store", "metrics", "limits", "passwords")),
+}
 _SEARCHED = (Path("authd.toml"), Path("/etc/authd/authd.toml"))
 
 
@@ -54,6 +58,11 @@ class AuthoritySettings:
 
 
 @dataclass(frozen=True)
+class MetricsSettings:
+    listen: str | None = None
+
+
+@dataclass(frozen=True)
 class Settings:
     file: Path
     server: ServerSettings
@@ -61,6 +70,7 @@ class Settings:
     store: StoreSettings
     throttle: ThrottleSettings
     audit: AuditSettings
+    metrics: MetricsSettings
     limits: Limits
     passwords: PasswordSettings
     ca: AuthoritySettings
@@ -98,6 +108,19 @@ def load_settings(file: Path, auth: Sequence[str] = ()) -> Settings:
     except Misconfigured as error:
         raise Misconfigured(f"{file}: {error}") from None
     return replace(settings, checkers=with_options(settings.checkers, auth), auth=auth)
+
+
+def without_restart(running: Settings, wanted: Settings) -> tuple[Settings, list[str]]:
+    """As much of `wanted` as a reload can apply, and the names of the changes that it cannot."""
+    ignored = []
+    for table, names in _NEED_RESTART.items():
+        old, new = getattr(running, table), getattr(wanted, table)
+        kept = {name: getattr(old, name) for name in names or vars(old)}
+        ignored += [
+            f"{table}.{name}" for name, value in kept.items() if getattr(new, name) != value
+        ]
+        wanted = replace(wanted, **{table: replace(new, **kept)})
+    return wanted, ignored
 
 
 def _settings(document: dict[str, Any], file: Path) -> Settings:

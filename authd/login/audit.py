@@ -9,6 +9,7 @@ from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 
 from authd.errors import Misconfigured, Unavailable
+from authd.ownership import create_private
 from authd.text import printable, timestamp
 
 
@@ -24,13 +25,20 @@ class Audit:
 
     def __init__(self, settings: AuditSettings, clock: IReactorTime) -> None:
         self._clock = clock
+        self._file = settings.file
         self._fd: int | None = None
-        if settings.file is not None:
+
+    def open(self) -> None:
+        """Open the file that now has the name. If that fails, any that was open stays so."""
+        if self._file is not None:
             try:
-                self._fd = os.open(settings.file, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
+                create_private(self._file)
+                descriptor = os.open(self._file, os.O_WRONLY | os.O_APPEND)
             except OSError as error:
-                problem = f"cannot open {settings.file}: {error.strerror}"
+                problem = f"cannot open {self._file}: {error.strerror}"
                 raise Misconfigured(f"audit.file: {problem}") from None
+            self.close()
+            self._fd = descriptor
 
     def record(
         self,

@@ -48,6 +48,10 @@ class Subject(NamedTuple):
     def name(self) -> tuple[bytes, bytes]:
         return (b"failures", msgspec.msgpack.encode(self))
 
+    @property
+    def kind(self) -> str:
+        return "address" if self.account is None else "account" if self.network is None else "pair"
+
     def __str__(self) -> str:
         if self.network is None:
             return f"for {self.account}"

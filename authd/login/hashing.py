@@ -13,7 +13,7 @@ from authd.concurrency import Pool
 from authd.errors import Unavailable
 from authd.login import foreign
 from authd.records import Positive
-from authd.store.vault import Vault
+from authd.store.vault import Vault, derive
 
 _SEALED = "$sealed$"
 _ROW = ("imported hash",)
@@ -29,13 +29,31 @@ class PasswordSettings:
     cache_seconds: Annotated[int, Meta(ge=0)] = 300
 
 
-class Hasher:
-    """An imported hash is sealed, since a thief could guess at it faster than at Argon2id."""
+class ImportedHashes:
+    """They are stored sealed, since a thief could guess at them faster than at Argon2id."""
 
+    def __init__(self, site_secret: bytes) -> None:
+        self._vault = Vault([derive(site_secret, "imported hashes")])
+
+    def seal(self, imported: str) -> str:
+        return _SEALED + base64.b64encode(self._vault.seal(imported.encode(), _ROW)).decode()
+
+    def open(self, stored: str) -> str | None:
+        """None for a hash of authd's own."""
+        if not stored.startswith(_SEALED):
+            return None
+        return self._vault.open(base64.b64decode(stored.removeprefix(_SEALED)), _ROW).decode()
+
+    def take_over(self, other: "ImportedHashes", stored: str) -> str:
+        imported = other.open(stored)
+        return stored if imported is None else self.seal(imported)
+
+
+class Hasher:
     def __init__(
-        self, reactor: IReactorFromThreads, settings: PasswordSettings, key: bytes
+        self, reactor: IReactorFromThreads, settings: PasswordSettings, site_secret: bytes
     ) -> None:
-        self._vault = Vault([key])
+        self.imported = ImportedHashes(site_secret)
         self._argon2 = argon2.PasswordHasher(settings.time_cost, settings.memory_kib, parallelism=1)
         self.pool = Pool(reactor, "password hashing", settings.threads, settings.queue)
         cost = f"m={settings.memory_kib},t={settings.time_cost},p=1"
@@ -44,14 +62,10 @@ class Hasher:
     async def hash(self, password: bytes) -> str:
         return await self.pool.run(self._argon2.hash, password)
 
-    def seal(self, imported: str) -> str:
-        return _SEALED + base64.b64encode(self._vault.seal(imported.encode(), _ROW)).decode()
-
     async def matches(self, stored: str | None, password: bytes) -> bool:
         """With nothing stored, the answer is no, and takes as long as any other."""
-        if stored is not None and stored.startswith(_SEALED):
-            imported = self._vault.open(base64.b64decode(stored.removeprefix(_SEALED)), _ROW)
-            right = await self.pool.run(foreign.matches, imported.decode(), password.decode())
+        if imported := self.imported.open(stored or ""):
+            right = await self.pool.run(foreign.matches, imported, password.decode())
             return right or await self.matches(None, password)
         try:
             await self.pool.run(self._argon2.verify, stored or self._decoy, password)

@@ -14,6 +14,7 @@ from authd.interfaces import IAccounts
 from authd.login.checker import Checker, unknown_account
 from authd.login.outsiders import Outsiders
 from authd.login.sources import Source
+from authd.measures import Measures
 from authd.records import Account, Password, Proof
 from authd.store.vault import keyed_hash
 from authd.text import fold_name
@@ -26,6 +27,23 @@ class Stored(Protocol):
         """The account whose password this is. Raises `Refused`, as slowly for any name."""
 
 
+class Remembered:
+    """The passwords that were right a moment ago, under keyed hashes."""
+
+    def __init__(self, clock: IReactorTime, seconds: int, measures: Measures) -> None:
+        self.key = secrets.token_bytes(32)
+        self._right: Recent[bool] = Recent(clock, seconds, size=50_000)
+        self._measures = measures
+
+    def __contains__(self, question: bytes) -> bool:
+        known = bool(self._right.get(question))
+        self._measures.count("password_cache", "hit" if known else "miss")
+        return known
+
+    def add(self, question: bytes) -> None:
+        self._right.put(question, True)
+
+
 class PasswordChain(Checker):
     """Asks only the source that an account belongs to, so no other can take its name."""
 
@@ -36,15 +54,14 @@ class PasswordChain(Checker):
         accounts: IAccounts,
         stored: Stored,
         outsiders: Outsiders,
-        clock: IReactorTime,
-        cache_seconds: int,
+        remembered: Remembered,
     ) -> None:
-        self.hits = self.misses = 0
         self._accounts = accounts
         self._stored = stored
         self._outsiders = outsiders
-        self._cache_key = secrets.token_bytes(32)
-        self._verified: Recent[bool] = Recent(clock, cache_seconds, size=50_000)
+        self._remembered = remembered
+        # After a reload, a checker's name may stand for another source.
+        self._edition = secrets.token_bytes(8)
         self._checks: Merged[Account] = Merged()
 
     async def check(self, credentials: Password) -> Proof:
@@ -52,21 +69,19 @@ class PasswordChain(Checker):
             raise Refused("empty-password", "the password is empty")
         account = await self._outsiders.current(await self._accounts.named(credentials.name))
         question = self._question(account, credentials)
-        if account is not None and self._verified.get(question):
-            self.hits += 1
+        if question in self._remembered and account is not None:
             return Proof(account)
-        self.misses += 1
         account = await self._checks.run(question, lambda: self._ask(account, credentials))
         if account.enabled:  # or a quick refusal would tell a disabled account's guesser "right"
-            self._verified.put(self._question(account, credentials), True)
+            self._remembered.add(self._question(account, credentials))
         return Proof(account)
 
     def _question(self, account: Account | None, password: Password) -> bytes:
         """Stands for this password, tried on this account as it is now."""
         state = (account.id, account.epoch, account.source) if account else ()
-        stored = account.password_hash or "" if account else ""
+        stored = (account and account.password_hash) or self._edition
         fields = (fold_name(password.name), password.password, stored, *state)
-        return keyed_hash(self._cache_key, fields)
+        return keyed_hash(self._remembered.key, fields)
 
     async def _ask(self, account: Account | None, password: Password) -> Account:
         if account is not None and account.source == STORE:

@@ -1,6 +1,7 @@
 """The one login path: limits, cleartext rule, throttle, portal, realm, audit."""
 
 from collections.abc import Awaitable, Callable, Sequence
+from time import perf_counter
 from typing import Any, TypeVar
 
 from twisted.cred.checkers import ICredentialsChecker
@@ -23,6 +24,7 @@ from authd.login.audit import Audit
 from authd.login.realm import IIdentity, Mind, Realm
 from authd.login.sessions import Sessions
 from authd.login.throttle import Throttle
+from authd.measures import Measures
 from authd.records import Account, Client, Identity, Limits, Password, Role
 from authd.store.accounts import AccountStore
 
@@ -38,7 +40,9 @@ class LoginPath:
         throttle: Throttle,
         audit: Audit,
         limits: Limits,
+        measures: Measures,
     ) -> None:
+        self._measures = measures
         self._accounts = accounts
         self._sessions = sessions
         self._throttle = throttle
@@ -61,7 +65,7 @@ class LoginPath:
         client: Client,
         role: Role = Role.USER,
     ) -> Identity:
-        name = credentials.name
+        name, began = credentials.name, perf_counter()
         try:
             self._check_sizes(credentials)
             if credentials.cleartext and not client.may_send_secrets:
@@ -74,10 +78,13 @@ class LoginPath:
                 await self._sessions.touch(identity.session)
         except Exception as error:
             raise self.failed(scheme, name, client, error) from None
+        finally:
+            self._measures.time_login(scheme, perf_counter() - began)
         if identity.key is not None:
             self._accounts.used(identity.key)
         means = _means(identity, credentials)
         self._audit.record(scheme, identity.account.name, client.address, "ok", *means)
+        self._measures.count("logins", scheme, "ok", means[0])
         return identity
 
     async def screen(self, scheme: str, client: Client, step: Callable[[], Awaitable[T]]) -> T:
@@ -104,6 +111,11 @@ class LoginPath:
                 self._audit.record(scheme, account, client.address, *_verdict(error), str(error))
             except Unavailable as unrecorded:
                 error = unrecorded
+            self._measures.count("logins", scheme or "none", *_verdict(error))
+            if isinstance(error, Throttled):
+                self._measures.count("throttled", error.counter)
+            elif isinstance(error, Unavailable):
+                self._measures.count("backend_errors", error.backend)
         return _audited(error)
 
     async def _ask_portal(self, scheme: str, credentials: Any, client: Client) -> Identity:

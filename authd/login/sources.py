@@ -17,6 +17,10 @@ from authd.text import decode
 _MOST_WAITING = 256
 
 
+class CheckerFailed(Unavailable):
+    backend = "checker"
+
+
 class Source:
     def __init__(self, name: str, checker: Any, clock: IReactorTime, seconds: int) -> None:
         self.name = name
@@ -36,7 +40,7 @@ class Source:
             why = str(refusal) if isinstance(refusal, Refused) else "wrong name or password"
             raise Refused("wrong-secret", f"{self.name} refuses {name}: {why}") from None
         if not isinstance(avatar, bytes | str) or not avatar:
-            raise Unavailable(
+            raise CheckerFailed(
                 f"the checker {self.name} returned {type(avatar).__name__}, not a name"
             )
         return decode(avatar) if isinstance(avatar, bytes) else avatar
@@ -45,14 +49,14 @@ class Source:
         try:
             user = await self._ask(self.checker.look_up, name)
         except LoginFailed:
-            raise Unavailable(f"the checker {self.name} refused to look {name} up") from None
+            raise CheckerFailed(f"the checker {self.name} refused to look {name} up") from None
         if user is not None and not (isinstance(user, User) and _is_sound(user)):
-            raise Unavailable(f"the checker {self.name} returned no proper User")
+            raise CheckerFailed(f"the checker {self.name} returned no proper User")
         return user
 
     async def _ask(self, method: Callable[[Any], Any], argument: object) -> object:
         if self._waiting >= _MOST_WAITING:
-            raise Unavailable(f"too many logins are waiting for the checker {self.name}")
+            raise CheckerFailed(f"too many logins are waiting for the checker {self.name}")
         # The plugin's own Deferred is not cancelled: it could turn that into a success.
         answer: Deferred[object] = Deferred()
         timer = self._clock.callLater(self._seconds, answer.cancel)
@@ -65,11 +69,11 @@ class Source:
         except LoginFailed:
             raise
         except Unavailable as error:
-            raise Unavailable(f"the checker {self.name}: {error}") from None
+            raise CheckerFailed(f"the checker {self.name}: {error}") from None
         except (Exception, SystemExit) as error:
             if not timer.active():
                 limit = f"limits.checker_seconds ({self._seconds})"
-                raise Unavailable(f"the checker {self.name} is slower than {limit}") from None
+                raise CheckerFailed(f"the checker {self.name} is slower than {limit}") from None
             raise internal_error(error, f"asking the checker {self.name}") from None
         finally:
             self._waiting -= 1

@@ -146,7 +146,7 @@ class Throttle:
     def _throttled(self, gauge: _Gauge) -> Throttled:
         wait = max(1, math.ceil(gauge.expires - self._clock.seconds()))
         detail = f"{gauge.failures} failures {gauge.subject}: wait {wait} s or run `authd ban lift`"
-        return Throttled(detail, wait)
+        return Throttled(detail, wait, gauge.subject.kind)
 
     async def _count(self, gauges: Sequence[_Gauge], blame: Blame) -> None:
         blamed = [

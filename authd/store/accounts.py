@@ -8,8 +8,8 @@ from twisted.internet.interfaces import IReactorTime
 from authd.concurrency import Merged, Recent
 from authd.records import Account, Key, Name
 from authd.store import tables
+from authd.store.masterkey import MasterKey
 from authd.store.sqlite import Connection, Database
-from authd.store.vault import Vault
 from authd.text import fold_name
 
 P = ParamSpec("P")
@@ -22,7 +22,7 @@ _LAST_USE_PRECISION = 60
 
 
 class AccountStore:
-    def __init__(self, database: Database, vault: Vault, clock: IReactorTime) -> None:
+    def __init__(self, database: Database, vault: MasterKey, clock: IReactorTime) -> None:
         self.vault = vault
         self._database = database
         self._clock = clock

@@ -20,7 +20,7 @@ from authd.errors import Unavailable
 from authd.store.entries import Entries, Row, Witness
 from authd.store.site import SiteValues
 
-_RECORD = "ledger"
+RECORD = "ledger"
 _PAUSE_SECONDS = 1
 
 
@@ -28,6 +28,21 @@ _PAUSE_SECONDS = 1
 class Era:
     witness: Witness
     began: float
+
+
+def after_restore(ours: bytes | None, theirs: bytes | None) -> bytes | None:
+    """The record for a site that takes in a backup.
+
+    Unless both have served from the same ledger, ours does not know what theirs had spent. A
+    witness that no ledger holds then makes the daemon begin a new era.
+    """
+    names = [
+        record and msgspec.msgpack.decode(record, type=Era).witness.name
+        for record in (ours, theirs)
+    ]
+    if theirs is None or names[0] == names[1]:
+        return ours
+    return msgspec.msgpack.encode(Era(Witness(secrets.token_bytes(16), 1), 0))
 
 
 class Continuity:
@@ -66,10 +81,10 @@ class Continuity:
         written, self._written = self._written, False
         try:
             while True:
-                stored = await self._site.get(_RECORD)
+                stored = await self._site.get(RECORD)
                 era = await self._follow(stored, written)
                 record = msgspec.msgpack.encode(era)
-                if record == stored or await self._site.swap(_RECORD, stored, record):
+                if record == stored or await self._site.swap(RECORD, stored, record):
                     self._era = era
                     return era
         except BaseException:

@@ -45,7 +45,7 @@ ACCOUNTS = Schema(
             material BLOB NOT NULL,
             public_id TEXT,
             follows_password INTEGER NOT NULL,
-            parent TEXT REFERENCES keys ON DELETE CASCADE,
+            parent TEXT REFERENCES keys ON DELETE CASCADE DEFERRABLE INITIALLY DEFERRED,
             created REAL NOT NULL,
             last_used REAL,
             UNIQUE (scheme, public_id)

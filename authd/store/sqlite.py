@@ -5,10 +5,9 @@ into the next one together, so one fsync serves many requests. A job's Deferred 
 its transaction has been committed. Reads have their own thread, and never wait for an fsync.
 """
 
-import os
 import sqlite3
 from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +17,7 @@ from twisted.python.failure import Failure
 
 from authd.concurrency import Pool
 from authd.errors import Misconfigured, Unavailable
+from authd.ownership import create_private
 from authd.store.schema import Schema
 
 T = TypeVar("T")
@@ -26,6 +26,10 @@ Job = Callable[[Connection], T]
 
 _LOCK_WAIT_SECONDS = 3
 _OLDEST_SQLITE = (3, 35)  # for RETURNING
+
+
+class StoreFailed(Unavailable):
+    backend = "store"
 
 
 class Database:
@@ -44,8 +48,7 @@ class Database:
     def create(self) -> None:
         """Make the file, readable by its owner alone, unless it exists."""
         try:
-            with suppress(FileExistsError):
-                os.close(os.open(self.path, os.O_CREAT | os.O_EXCL, 0o600))
+            create_private(self.path)
         except OSError as error:
             raise Misconfigured(f"cannot create {self.path}: {error.strerror}") from None
 
@@ -153,7 +156,7 @@ class _Lane:
                 db.execute(self._begin)
                 return [job(db) for job in jobs]
         except (sqlite3.Error, OSError) as error:
-            raise Unavailable(f"{self._path.name}: {error}") from None
+            raise StoreFailed(f"{self._path.name}: {error}") from None
         except Exception:
             if len(jobs) == 1:
                 return [Failure()]

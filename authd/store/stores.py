@@ -1,6 +1,5 @@
 """Opening a site's stores, as the daemon and the CLI both do."""
 
-import secrets
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,10 @@ from authd.store.accounts import AccountStore
 from authd.store.continuity import Continuity
 from authd.store.entries import Entries
 from authd.store.ledger import Ledger
-from authd.store.site import SiteValues, get_value, put_value
+from authd.store.masterkey import MasterKey
+from authd.store.site import SiteValues
 from authd.store.sqlite import Connection, Database
-from authd.store.vault import KEY_BYTES, BrokenSeal, Vault
-
-_SECRET = ("site secret",)
+from authd.store.vault import BrokenSeal
 
 
 @dataclass(frozen=True)
@@ -37,19 +35,22 @@ class Stores:
         limits: Limits,
         *,
         serving: bool = False,
+        restoring: bool = False,
     ) -> None:
-        vault = Vault.from_file(settings.master_key_file)
+        vault = MasterKey(settings.master_key_file)
         accounts = Database(reactor, _path(settings.accounts, folder, "accounts"), schema.ACCOUNTS)
         ledger = Database(reactor, _path(settings.ledger, folder, "ledger"), schema.LEDGER)
         self._databases = (accounts, ledger)
 
-        if not accounts.path.exists():
+        if restoring:
+            accounts.create()
+        elif not accounts.path.exists():
             raise Misconfigured(
                 f"store.accounts: {accounts.path} does not exist: correct it, or run `authd init`"
             )
         accounts.migrate()
         try:
-            self.site_secret = accounts.at_start(lambda db: _site_secret(db, vault))
+            self.site_secret = accounts.at_start(lambda db: _site_secret(db, vault, restoring))
         except BrokenSeal:
             raise Misconfigured(
                 f"{settings.master_key_file} is not the master key of {accounts.path}"
@@ -88,8 +89,12 @@ def _path(url: str, folder: Path, setting: str) -> Path:
     return folder / path
 
 
-def _site_secret(db: Connection, vault: Vault) -> bytes:
-    if (sealed := get_value(db, "secret")) is None:
-        sealed = vault.seal(secrets.token_bytes(KEY_BYTES), _SECRET)
-        put_value(db, "secret", sealed)
-    return vault.open(sealed, _SECRET)
+def _site_secret(db: Connection, vault: MasterKey, restoring: bool) -> bytes:
+    try:
+        secret = vault.site_secret(db)
+    except BrokenSeal:
+        # On a new machine, the old master key has been put over that of a site still empty.
+        if not restoring or db.execute("SELECT 1 FROM accounts").fetchone():
+            raise
+        secret = None
+    return secret or vault.new_site_secret(db)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from authd.errors import NotFound, Rejected
 from authd.records import Account, Key, Name
+from authd.store.masterkey import MasterKey, key_row
 from authd.store.sqlite import Connection
-from authd.store.vault import Vault
 from authd.text import fold_name
 
 
@@ -47,7 +47,7 @@ _GRANTS = (
 )
 
 
-def select_accounts(db: Connection, vault: Vault, condition: str, args: Name) -> list[Account]:
+def select_accounts(db: Connection, vault: MasterKey, condition: str, args: Name) -> list[Account]:
     # All four queries run even if there is no such account, so that the time does not tell.
     groups = _grouped(db.execute(_GROUPS.format(condition), args))
     grants = _grouped(db.execute(_GRANTS.format(condition), args))
@@ -55,7 +55,7 @@ def select_accounts(db: Connection, vault: Vault, condition: str, args: Name) ->
     for owner, key_id, scheme, label, sealed, public_id, follows, created, used in db.execute(
         _KEYS.format(condition), args
     ):
-        material = vault.open(sealed, _key_row(key_id, owner, scheme))
+        material = vault.open(sealed, key_row(key_id, owner, scheme))
         rights = frozenset(grants[key_id])
         keys[owner].append(
             Key(key_id, scheme, label, material, public_id, rights, bool(follows), created, used)
@@ -181,7 +181,7 @@ def count_keys(db: Connection, account_id: int) -> int:
 
 
 def insert_key(
-    db: Connection, vault: Vault, account_id: int, key: Key, parent: str | None = None
+    db: Connection, vault: MasterKey, account_id: int, key: Key, parent: str | None = None
 ) -> None:
     if db.execute(
         "SELECT 1 FROM keys WHERE scheme = ? AND public_id = ?", (key.scheme, key.public_id)
@@ -189,7 +189,7 @@ def insert_key(
         raise Rejected(f"another {key.scheme} key has the public key {key.public_id}")
     if parent is not None:
         require_key(db, parent)
-    sealed = vault.seal(key.material, _key_row(key.id, account_id, key.scheme))
+    sealed = vault.seal(db, key.material, key_row(key.id, account_id, key.scheme))
     identity = (key.id, account_id, key.scheme, key.label)
     db.execute(
         "INSERT INTO keys VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, NULL)",
@@ -222,14 +222,14 @@ def update_key(
 
 
 def follow_password(
-    db: Connection, vault: Vault, account_id: int, materials: Mapping[str, bytes]
+    db: Connection, vault: MasterKey, account_id: int, materials: Mapping[str, bytes]
 ) -> None:
     """Renew the keys made from the password. One whose scheme is gone must not keep the old."""
     for key_id, scheme in db.execute(
         "SELECT id, scheme FROM keys WHERE account = ? AND follows_password = 1", (account_id,)
     ).fetchall():
         if scheme in materials:
-            sealed = vault.seal(materials[scheme], _key_row(key_id, account_id, scheme))
+            sealed = vault.seal(db, materials[scheme], key_row(key_id, account_id, scheme))
             db.execute("UPDATE keys SET material = ? WHERE id = ?", (sealed, key_id))
         else:
             delete_key(db, key_id)
@@ -278,10 +278,6 @@ def _require_free(db: Connection, name: str, owner: int | None) -> None:
     ).fetchone()
     if taken and taken[0] != owner:
         raise Rejected(f"the account {taken[1]} already exists")
-
-
-def _key_row(key_id: str, account_id: int, scheme: str) -> Name:
-    return ("key", key_id, account_id, scheme)
 
 
 def _grouped(pairs: Iterable[tuple[object, str]]) -> defaultdict[object, list[str]]:

@@ -1,21 +1,16 @@
 """Sealing secrets, and the keyed hashes that stand in for them."""
 
-import base64
-import binascii
 import hashlib
 import secrets
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Self
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCMSIV
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from authd.errors import Misconfigured, Unavailable
+from authd.errors import Unavailable
 from authd.records import Name
-from authd.text import decode_document
 
 KEY_BYTES = 32
 _ID_BYTES = 4
@@ -40,9 +35,12 @@ def keyed_hash(key: bytes, fields: Name) -> bytes:
     return hashlib.blake2b(frame(fields), key=key, digest_size=20).digest()
 
 
-def new_master_key_file() -> bytes:
-    key = base64.b64encode(secrets.token_bytes(KEY_BYTES))
-    return b"# authd master keys, one a line. The first seals; all of them open.\n%b\n" % key
+def key_id(key: bytes) -> bytes:
+    return derive(key, "key id")[:_ID_BYTES]
+
+
+def sealed_by(sealed: bytes) -> bytes:
+    return sealed[:_ID_BYTES]
 
 
 class Vault:
@@ -53,30 +51,18 @@ class Vault:
     """
 
     def __init__(self, keys: Sequence[bytes]) -> None:
-        self._ciphers = {
-            derive(key, "key id")[:_ID_BYTES]: AESGCMSIV(derive(key, "seal")) for key in keys
-        }
+        self._ciphers = {key_id(key): AESGCMSIV(derive(key, "seal")) for key in keys}
         self._sealing_id = next(iter(self._ciphers))
 
-    @classmethod
-    def from_file(cls, path: Path) -> Self:
-        try:
-            lines = decode_document(path.read_bytes()).splitlines()
-        except OSError as error:
-            raise Misconfigured(f"cannot read the master key {path}: {error.strerror}") from None
-        keys = [
-            _parse_key(line.strip(), f"{path}, line {number}")
-            for number, line in enumerate(lines, 1)
-            if line.strip() and not line.lstrip().startswith("#")
-        ]
-        if not keys:
-            raise Misconfigured(f"{path} holds no master key: restore it from a backup")
-        return cls(keys)
+    def __contains__(self, wanted: bytes) -> bool:
+        return wanted in self._ciphers
 
-    def seal(self, secret: bytes, row: Name) -> bytes:
-        nonce = secrets.token_bytes(_NONCE_BYTES)
-        cipher = self._ciphers[self._sealing_id]
-        return self._sealing_id + nonce + cipher.encrypt(nonce, secret, frame(row))
+    def seal(self, secret: bytes, row: Name, under: bytes | None = None) -> bytes:
+        """`under` is the ID of another key than the first."""
+        nonce, chosen = secrets.token_bytes(_NONCE_BYTES), under or self._sealing_id
+        if chosen not in self._ciphers:
+            raise BrokenSeal("the master key file lacks the key that now seals: copy the new file")
+        return chosen + nonce + self._ciphers[chosen].encrypt(nonce, secret, frame(row))
 
     def open(self, sealed: bytes, row: Name) -> bytes:
         body = _ID_BYTES + _NONCE_BYTES
@@ -87,13 +73,3 @@ class Vault:
             raise BrokenSeal(
                 f"a sealed {row[0]!s} does not open: wrong master key, or an altered database"
             ) from None
-
-
-def _parse_key(line: str, where: str) -> bytes:
-    try:
-        key = base64.b64decode(line, validate=True)
-    except (binascii.Error, ValueError):
-        key = b""
-    if len(key) != KEY_BYTES:
-        raise Misconfigured(f"{where}: a master key is {KEY_BYTES} bytes in base64")
-    return key

@@ -12,8 +12,8 @@ from twisted.python.failure import Failure
 from twisted.web import http
 from zope.interface import implementer
 
-from authd.records import Reply
-from authd.web.address import parse_address
+from authd.records import Client, Reply
+from authd.web.address import Clients, parse_address
 from authd.web.replies import plain, serialise
 
 if TYPE_CHECKING:
@@ -44,13 +44,35 @@ class Channel(http.HTTPChannel):
         self.totalHeadersSize = self.site.limits.header_bytes
         self.tls = self.isSecure()
         peer = getattr(self.transport.getPeer(), "host", "127.0.0.1")  # a unix socket has none
-        self.direct_client = self.site.clients.direct(parse_address(peer), self.tls)
+        self._peer = parse_address(peer)
+        self._judged_by: Clients | None = None
         self._await("header_seconds")
         self.site.opened(self)
 
     def connectionLost(self, reason: Failure | None = None) -> None:
         self.site.closed(self)
         super().connectionLost(reason)
+
+    def direct_client(self) -> Client:
+        if self._judged_by is not self.site.clients:  # a connection can outlast a reload
+            self._judged_by = self.site.clients
+            self._direct = self.site.clients.direct(self._peer, self.tls)
+        return self._direct
+
+    def wind_down(self) -> None:
+        if not self.requests and not self._buffer and not self.transport.disconnecting:
+            self.loseConnection()
+            self.site.reactor.callLater(1, self._abort_if_unread)
+
+    def _abort_if_unread(self) -> None:
+        if self.tls and not self._waitingForTransport:  # it waits for a goodbye that may not come
+            self.transport.abortConnection()
+
+    def writeHeaders(self, version: bytes, code: bytes, reason: bytes, headers: Any) -> None:
+        if self.site.draining:
+            self.persistent = False
+            headers.setRawHeaders(b"Connection", [b"close"])
+        super().writeHeaders(version, code, reason, headers)
 
     def readConnectionLost(self) -> None:
         """`nc` and some old clients shut their side down and then wait for the answer."""

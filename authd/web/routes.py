@@ -21,7 +21,7 @@ class Route(resource.Resource):
 
     isLeaf = True
 
-    def __init__(self, scheme: str | None, login: LoginPath, body_limit: str) -> None:
+    def __init__(self, scheme: str | None, login: LoginPath | None, body_limit: str) -> None:
         super().__init__()
         self.scheme = scheme
         self.body_limit = body_limit
@@ -41,8 +41,11 @@ class Route(resource.Resource):
         return server.NOT_DONE_YET
 
     def failed(self, request: Any, error: Exception) -> Reply:
-        error = self._login.failed(self.scheme, None, request.sender, error)
+        if self._login is not None:
+            error = self._login.failed(self.scheme, None, request.sender, error)
         try:
+            if not isinstance(error, AuthdError):
+                raise error
             return self.explain(request, error)
         except Exception as unexpected:
             internal_error(unexpected, "explaining an error")

@@ -7,7 +7,7 @@ from tempfile import SpooledTemporaryFile
 from typing import Any
 
 from twisted.internet.defer import Deferred
-from twisted.internet.task import LoopingCall
+from twisted.internet.task import LoopingCall, deferLater
 from twisted.web import http, resource, server
 
 from authd.errors import AuthdError, Malformed
@@ -18,6 +18,7 @@ from authd.web.replies import UNAVAILABLE, BodyTooLarge, plain, send
 from authd.web.routes import Route, Routes
 
 _IN_MEMORY_BYTES = 64 * 1024
+_DRAIN_STEP = 0.05
 _ABSOLUTE_FORM = re.compile(rb"(?i)https?://[^/?]*")
 
 
@@ -27,6 +28,7 @@ class Request(server.Request):
     channel: Any
     content: Any
     sender: Client
+    routes: Routes | None = None
     route: Route | None = None
     original_method: bytes | None = None
     verdict: Deferred[Any] | None = None
@@ -38,8 +40,9 @@ class Request(server.Request):
             uri = uri[absolute.end() :] or b"/"
         self.method, self.uri, self.clientproto = method, uri, version
         self.path = uri.partition(b"?")[0]
+        self.routes = site.routes
         self.route = site.routes.find(self.path)
-        self.sender = self.channel.direct_client
+        self.sender = self.channel.direct_client()
         try:
             self.sender = site.clients.identify(self.sender, self.channel.tls, self.requestHeaders)
         except Malformed as error:
@@ -104,6 +107,7 @@ class Site(server.Site):
     """Speaks HTTP/1.x only, and keeps no access log: Pixelpost puts tokens in its URLs."""
 
     noisy = False
+    draining = False
 
     def __init__(self, reactor: Any, routes: Routes, clients: Clients, limits: Limits) -> None:
         super().__init__(resource.Resource(), reactor=reactor, parsePOSTFormSubmission=False)
@@ -146,6 +150,23 @@ class Site(server.Site):
 
     def closed(self, channel: Channel) -> None:
         self._channels.pop(channel, None)
+
+    @property
+    def connections(self) -> int:
+        return len(self._channels)
+
+    def is_answering_by(self, routes: Routes) -> bool:
+        return any(r.routes is routes for channel in self._channels for r in channel.requests)
+
+    async def drain(self, seconds: float) -> None:
+        """Let each request that has begun end, and its connection with it."""
+        self.draining = True
+        for _ in range(int(seconds / _DRAIN_STEP)):
+            await deferLater(self.reactor, _DRAIN_STEP)  # for bytes that are on their way
+            for channel in list(self._channels):
+                channel.wind_down()
+            if not self._channels:
+                break
 
     def _waiting(self) -> Iterator[Channel]:
         return (channel for channel in self._channels if not channel.answering)

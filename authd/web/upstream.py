@@ -18,6 +18,7 @@ from zope.interface import implementer
 
 from authd.errors import Misconfigured, TooLarge, UpstreamFailed
 from authd.interfaces import IUpstream
+from authd.measures import Measures
 from authd.records import Identity, Limits, Reply
 from authd.web.headers import connection_options, sender
 from authd.web.identity import vouch
@@ -57,8 +58,15 @@ class Upstream:
     _log = Logger(namespace="authd")
 
     def __init__(
-        self, reactor: Any, url: str, ca: Path | None, folder: Path, limits: Limits
+        self,
+        reactor: Any,
+        url: str,
+        ca: Path | None,
+        folder: Path,
+        limits: Limits,
+        measures: Measures,
     ) -> None:
+        self._measures = measures
         self.url = url
         self.reactor = reactor
         self._limits = limits
@@ -104,6 +112,7 @@ class Upstream:
     def failed(self, why: str, *, timed_out: bool = False, reached: bool = True) -> UpstreamFailed:
         self._log.warn("The upstream {url} failed: {why}", url=self.url, why=why)
         failure = UpstreamFailed(f"the upstream {self.url} failed: {why}")
+        self._measures.count("backend_errors", failure.backend)
         failure.timed_out, failure.reached = timed_out, reached
         return failure
 

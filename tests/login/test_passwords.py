@@ -13,7 +13,7 @@ from authd.errors import Refused, Unavailable
 from authd.interfaces import Password
 from authd.login.hashing import Hasher, PasswordSettings
 from authd.login.outsiders import Outsiders
-from authd.login.passwords import STORE, PasswordChain
+from authd.login.passwords import STORE, PasswordChain, Remembered
 from tests.support.speak import PASSWORD
 
 KEY = bytes(32)
@@ -42,7 +42,9 @@ def hasher(core):
 def chain_of(core, hasher, clock=reactor):
     store = core.stores.accounts
     nobody = Outsiders({}, [STORE], store, None, KEY, clock)
-    return PasswordChain(core.accounts, StoredPasswords(store, hasher), nobody, clock, 300)
+    return PasswordChain(
+        core.accounts, StoredPasswords(store, hasher), nobody, Remembered(clock, 300, core.measures)
+    )
 
 
 @ensureDeferred

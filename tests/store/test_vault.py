@@ -1,6 +1,7 @@
 import pytest
 
-from authd.store.vault import BrokenSeal, Vault, new_master_key_file
+from authd.store.masterkey import dump_keys
+from authd.store.vault import BrokenSeal, Vault
 
 OLD, NEW = b"o" * 32, b"n" * 32
 
@@ -28,7 +29,7 @@ def test_sealed_value_opens_only_whole_and_in_its_row():
 
 @pytest.mark.parametrize(
     ("content", "complaint"),
-    [(new_master_key_file(), "is not the master key of"), (b"", "no master key"), (b"x", "line 1")],
+    [(dump_keys([NEW]), "is not the master key of"), (b"", "no master key"), (b"x", "line 1")],
     ids=["another", "empty", "damaged"],
 )
 def test_wrong_master_key_stops_the_start(site, content, complaint):

@@ -13,8 +13,10 @@ import time
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.request import urlopen
 
 import tomli_w
+from prometheus_client.parser import text_string_to_metric_families
 
 from authd import testing
 
@@ -146,6 +148,20 @@ class Site(testing.Site):
     def crash_and_restart(self):
         self.stop(signal.SIGKILL)
         self.start()
+
+    def reload(self):
+        """Send SIGHUP, and return what the daemon logs about it."""
+        seen = len(self.log)
+        self.process.send_signal(signal.SIGHUP)
+        eventually(lambda: re.search("(Reloaded|Not reloaded).*\n", self.log[seen:]))
+        return self.log[seen:]
+
+    def metrics(self):
+        """The text, and each value by its name and label values."""
+        with urlopen(re.findall(r"Metrics are at (.*)", self.log)[-1], timeout=60) as response:
+            text = response.read().decode()
+        samples = [s for family in text_string_to_metric_families(text) for s in family.samples]
+        return text, {(s.name, *s.labels.values()): s.value for s in samples}
 
     def finish(self):
         self.stop()

@@ -1,0 +1,98 @@
+"""`authd backup` and `authd restore`."""
+
+import os
+import shutil
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import click
+
+from authd.cli.output import json_option, note, report
+from authd.cli.running import on_site, run, settings_file, the_reactor
+from authd.daemon.core import Core
+from authd.daemon.settings import load_settings
+from authd.errors import Misconfigured, Rejected
+from authd.login.hashing import ImportedHashes
+from authd.ownership import sync_folder
+from authd.store import backup as copying
+from authd.store.masterkey import MasterKey
+from authd.store.schema import ACCOUNTS
+from authd.store.sqlite import Connection, Database
+from authd.store.vault import BrokenSeal
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+@click.command()
+@click.argument("file", type=_FILE)
+@json_option
+@on_site
+async def backup(core: Core, file: Path, as_json: bool) -> None:
+    """Write the accounts, as they are at one moment, to a new file. The daemon may be running."""
+    if os.path.lexists(file):
+        raise Rejected(f"{file} exists, and is never overwritten: choose another name")
+    with TemporaryDirectory(dir=file.parent) as folder:
+        draft = Path(folder, "backup")
+        os.close(os.open(draft, os.O_CREAT, 0o600))
+        with _opened(draft) as db:
+            counts = await core.stores.accounts.read(copying.copy_out, db)
+        draft.rename(file)
+    sync_folder(file.parent)
+    report({"file": str(file), **counts}, f"Wrote {_summary(counts)} to {file}.", as_json)
+    note(f"It is of no use without {core.settings.store.master_key_file}: keep that apart from it.")
+
+
+@click.command()
+@click.argument("file", type=_FILE)
+@click.option("--master-key", type=_FILE, help="The backup's master key, if it is not the site's.")
+@click.option("--force", is_flag=True, help="Replace the accounts that the site has.")
+@json_option
+def restore(file: Path, master_key: Path | None, force: bool, as_json: bool) -> None:
+    """Bring back the accounts of a backup, whole or not at all. Every session ends."""
+    settings = load_settings(settings_file())
+    theirs = MasterKey(master_key or settings.store.master_key_file)
+    with TemporaryDirectory() as folder:
+        copy = Path(shutil.copyfile(file, Path(folder, file.name)))  # an old one is upgraded
+        with _opened(copy) as db:
+            their_secret = _verify(db, file, theirs)
+            with closing(Core(the_reactor(), settings, restoring=True)) as core:
+                accounts = core.stores.accounts
+                move_hash = partial(core.hasher.imported.take_over, ImportedHashes(their_secret))
+                counts = run(
+                    accounts.write(copying.copy_in, db, accounts.vault, theirs, move_hash, force)
+                )
+    report(counts, f"Restored {_summary(counts)}.", as_json)
+
+
+def _verify(db: Connection, file: Path, theirs: MasterKey) -> bytes:
+    try:
+        sound = db.execute("PRAGMA quick_check").fetchall() == [("ok",)]
+        secret = theirs.site_secret(db) if sound else None
+    except BrokenSeal:
+        raise Misconfigured(
+            f"{theirs.path} is the wrong master key for {file}: name the right one with"
+            " --master-key (after a rotation, it is the .retired file)"
+        ) from None
+    if secret is None:
+        raise Rejected(f"{file} is damaged, or is no backup")
+    return secret
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Connection]:
+    Database(the_reactor(), path, ACCOUNTS).migrate()
+    try:
+        with closing(sqlite3.connect(path, check_same_thread=False)) as db:
+            db.execute("PRAGMA journal_mode = DELETE")  # so that it is one file, and opens anywhere
+            with db:
+                yield db
+    except sqlite3.Error as error:
+        raise Rejected(f"{path.name}: {error}") from None
+
+
+def _summary(counts: dict[str, int]) -> str:
+    return f"{counts['accounts']:,} account(s) with {counts['keys']:,} key(s)"

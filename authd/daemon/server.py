@@ -1,0 +1,122 @@
+"""One serving process: its state, the settings in force, and the requests under way."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.internet.protocol import Factory
+from twisted.internet.task import LoopingCall
+from twisted.logger import Logger
+from twisted.protocols.tls import TLSMemoryBIOFactory
+
+from authd.daemon.assembly import Assembly
+from authd.daemon.core import Core
+from authd.daemon.listeners import connections_allowed
+from authd.daemon.settings import Settings
+from authd.errors import Misconfigured, Unavailable
+from authd.faults import internal_error
+from authd.measures import Sample
+from authd.web.site import Site
+
+_TIDY_SECONDS = 1
+
+
+class Server:
+    _log = Logger(namespace="authd")
+
+    def __init__(self, reactor: Any, settings: Settings) -> None:
+        self.core = Core(reactor, settings, serving=True)
+        self.assembly = Assembly(self.core, settings)
+        limits = replace(
+            settings.limits, connections=connections_allowed(settings.limits.connections)
+        )
+        self.site = Site(reactor, self.assembly.routes, self.assembly.clients, limits)
+        self._tls = _CurrentTLS(self)
+        self._replaced: list[Assembly] = []
+        self._trouble: str | None = None
+        self._tidying = LoopingCall(lambda: Deferred.fromCoroutine(self._tidy()))
+        self._tidying.clock = reactor
+
+    def factory(self, tls: bool) -> Any:
+        return self._tls if tls else self.site
+
+    async def start(self) -> None:
+        self._tidied = self._tidying.start(_TIDY_SECONDS)
+
+    async def reload(self, settings: Settings) -> None:
+        """All of the new settings, or none. Requests under way keep the old ones."""
+        assembly = Assembly(self.core, settings)
+        self._replaced.append(self.assembly)
+        self.assembly = assembly
+        self.site.routes, self.site.clients = assembly.routes, assembly.clients
+        self._close_replaced()
+
+    async def reopen_audit(self) -> None:
+        """Log rotation must work while the settings file is broken."""
+        with suppress(Misconfigured):
+            self.assembly.audit.open()
+
+    async def stop(self) -> None:
+        await self.site.drain(self.core.settings.limits.stop_seconds)
+        if self._tidying.running:
+            self._tidying.stop()
+            await self._tidied
+            await self._tidy()
+        self.assembly.close()
+        self.core.close()
+
+    async def measure(self) -> list[Sample]:
+        return [
+            *self.core.measures.samples(),
+            ("hashing_queue", (), self.core.hasher.pool.jobs),
+            ("connections", (), self.site.connections),
+            ("workers", (), 1),
+        ]
+
+    def _close_replaced(self) -> None:
+        for assembly in [a for a in self._replaced if not self.site.is_answering_by(a.routes)]:
+            self._replaced.remove(assembly)
+            assembly.close()
+
+    async def _tidy(self) -> None:
+        self._close_replaced()
+        self.assembly.throttle.tidy()
+        if self._tidying.running and self.assembly.outsiders.round_is_due():
+            Deferred.fromCoroutine(self.assembly.outsiders.make_round())  # a source may be slow
+        trouble = None
+        try:
+            await self.core.stores.tidy()
+        except Unavailable as error:
+            trouble = str(error)
+            self.core.measures.count("backend_errors", error.backend)
+        except Exception as error:
+            trouble = str(internal_error(error, "tidying the stores"))
+        if trouble != self._trouble:
+            self._trouble = trouble
+            self._log.warn("{news}", news=trouble or "The stores answer again.")
+
+
+class _CurrentTLS(Factory):
+    """Gives each new connection the certificate of the settings in force."""
+
+    noisy = False
+
+    def __init__(self, server: Server) -> None:
+        self._server = server
+        self._options: Any = None
+
+    def logPrefix(self) -> str:
+        return "Site (TLS)"
+
+    def doStart(self) -> None:
+        self._server.site.doStart()
+
+    def doStop(self) -> None:
+        self._server.site.doStop()
+
+    def buildProtocol(self, addr: Any) -> Any:
+        if self._options is not self._server.assembly.tls:
+            self._options = self._server.assembly.tls
+            self._factory = TLSMemoryBIOFactory(self._options, False, self._server.site)
+        return self._factory.buildProtocol(addr)

@@ -1,0 +1,119 @@
+"""The master key file, and what is sealed under it.
+
+The site secret's row says which key is the sealing one, and a writer reads it in its own
+transaction. So a key that one node has just added seals nothing until `reseal` says that all
+have it, and after that no writer can still seal under the old one.
+"""
+
+import base64
+import binascii
+import secrets
+from collections.abc import Sequence
+from pathlib import Path
+
+from authd.errors import Misconfigured
+from authd.records import Name
+from authd.store.site import get_value, put_value
+from authd.store.sqlite import Connection
+from authd.store.vault import KEY_BYTES, BrokenSeal, Vault, key_id, sealed_by
+from authd.text import file_lines
+
+_SECRET = "secret"  # noqa: S105
+_SECRET_ROW = ("site secret",)
+_BATCH = 500
+
+
+def new_key() -> bytes:
+    return secrets.token_bytes(KEY_BYTES)
+
+
+def dump_keys(keys: Sequence[bytes]) -> bytes:
+    lines = [b"# authd master keys, one a line, the newest first.", *map(base64.b64encode, keys)]
+    return b"\n".join(lines) + b"\n"
+
+
+def read_keys(path: Path) -> list[bytes]:
+    try:
+        lines = file_lines(path.read_bytes())
+    except OSError as error:
+        raise Misconfigured(f"cannot read the master key {path}: {error.strerror}") from None
+    keys = [
+        _parse_key(line.strip(), f"{path}, line {number}")
+        for number, line in enumerate(lines, 1)
+        if line.strip() and not line.lstrip().startswith("#")
+    ]
+    if not keys:
+        raise Misconfigured(f"{path} holds no master key: restore it from a backup")
+    return keys
+
+
+def _parse_key(line: str, where: str) -> bytes:
+    try:
+        key = base64.b64decode(line, validate=True)
+    except (binascii.Error, ValueError):
+        key = b""
+    if len(key) != KEY_BYTES:
+        raise Misconfigured(f"{where}: a master key is {KEY_BYTES} bytes in base64")
+    return key
+
+
+def key_row(key: str, account_id: int, scheme: str) -> Name:
+    return ("key", key, account_id, scheme)
+
+
+class MasterKey:
+    """Reads its file again on meeting a key that it lacks, so a rotation needs no reload."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._keys = read_keys(path)
+        self._vault = Vault(self._keys)
+
+    def open(self, sealed: bytes, row: Name) -> bytes:
+        return self._with(sealed_by(sealed)).open(sealed, row)
+
+    def seal(self, db: Connection, secret: bytes, row: Name) -> bytes:
+        sealing = sealed_by(get_value(db, _SECRET) or b"")
+        return self._with(sealing).seal(secret, row, sealing)
+
+    def site_secret(self, db: Connection) -> bytes | None:
+        sealed = get_value(db, _SECRET)
+        return None if sealed is None else self.open(sealed, _SECRET_ROW)
+
+    def new_site_secret(self, db: Connection) -> bytes:
+        secret = new_key()
+        put_value(db, _SECRET, self._vault.seal(secret, _SECRET_ROW))
+        return secret
+
+    def switch_to(self, db: Connection, key: bytes) -> None:
+        secret = self.open(get_value(db, _SECRET) or b"", _SECRET_ROW)
+        put_value(db, _SECRET, Vault([key]).seal(secret, _SECRET_ROW))
+
+    def reseal(self, db: Connection, after: str) -> str | None:
+        """Move some keys under the sealing key. Returns where to go on, or None at the end."""
+        rows = db.execute(
+            "SELECT id, account, scheme, material FROM keys WHERE id > ? ORDER BY id LIMIT ?",
+            (after, _BATCH),
+        ).fetchall()
+        for key, account_id, scheme, sealed in rows:
+            row = key_row(key, account_id, scheme)
+            material = self.seal(db, self.open(sealed, row), row)
+            db.execute("UPDATE keys SET material = ? WHERE id = ?", (material, key))
+        return str(rows[-1][0]) if rows else None
+
+    def _with(self, wanted: bytes) -> Vault:
+        if wanted not in self._vault:
+            try:
+                self._keys = list(dict.fromkeys(read_keys(self.path) + self._keys))
+            except Misconfigured as error:
+                raise BrokenSeal(str(error)) from None
+            self._vault = Vault(self._keys)
+        return self._vault
+
+
+def is_all_under(db: Connection, key: bytes) -> bool:
+    wanted = key_id(key)
+    sealed = db.execute(
+        "SELECT material FROM keys UNION ALL SELECT value FROM site WHERE name = ?", (_SECRET,)
+    )
+    return all(sealed_by(value) == wanted for (value,) in sealed)
