@@ -112,13 +112,15 @@ class IResponder(Interface):
         """Put an error in the protocol's own form. The body may not have been read."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Scheme:
     """A scheme, ready to serve.
 
     Its `checkers` make up its portal, and return a `Proof` or raise `Refused`. A route that ends
     in `/*` takes every path below it. `authd check` shows the `warnings`, and examines the
     `certificates` that the scheme signs with. One that `forwards` calls takes larger bodies.
+    The account page calls the scheme by its `title`, and shows its `addresses`, which are labelled
+    paths, beside a new key.
     """
 
     checkers: Sequence[ICredentialsChecker]
@@ -128,6 +130,8 @@ class Scheme:
     forwards: bool = False
     certificates: Sequence[Certificate] = ()
     warnings: Sequence[str] = ()
+    title: str | None = None
+    addresses: Mapping[str, str] = field(default_factory=dict)
 
 
 class IKeyFormat(Interface):

@@ -16,7 +16,7 @@ Name = tuple[str | bytes | int, ...]
 """What a ledger entry or a session is found by. Only a keyed hash of it is stored."""
 
 Positive = Annotated[int, Meta(gt=0)]
-Paths = tuple[Annotated[str, Meta(pattern=r"^/[!-~]*$")], ...]
+Paths = Annotated[tuple[Annotated[str, Meta(pattern=r"^/[!-~]*$")], ...], Meta(min_length=1)]
 
 
 @dataclass(frozen=True)

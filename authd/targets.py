@@ -27,10 +27,11 @@ _IN_A_SEGMENT = "%:@!$&'()*+,;="
 
 @dataclass(frozen=True)
 class Target:
-    """`uri` is as it was sent, `path` is what to send on, and `segments` what to match."""
+    """`authority` and `uri` are as sent, `path` is to send on, and the rest is to match."""
 
     method: str
     host: str
+    authority: str
     uri: bytes
     path: bytes
     segments: Segments
@@ -40,7 +41,9 @@ class Target:
         if not _METHOD.fullmatch(method):
             raise Malformed("the method is not an HTTP method")
         path, segments = _normalise(re.split(rb"[?#]", uri, maxsplit=1)[0])
-        return cls(method.decode().upper(), host_name(decode(host)), uri, path, segments)
+        return cls(
+            method.decode().upper(), host_name(decode(host)), decode(host), uri, path, segments
+        )
 
     @classmethod
     def from_url(cls, method: bytes, url: bytes) -> Self:

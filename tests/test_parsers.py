@@ -8,6 +8,7 @@ from urllib.parse import urlencode
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from twisted.web.http_headers import Headers
 
 from authd import text
 from authd.errors import Malformed
@@ -18,6 +19,7 @@ from authd.schemes.pixelpost import transports
 from authd.schemes.wsse import wire as wsse
 from authd.web import forms, headers
 from authd.web import xmlrpc as rpc
+from authd.web.cookies import cookie_values
 from tests.support import speak
 
 CALL = xmlrpc.client.dumps(({"a": [1, 1.5, b"x", "y"], "b": {"c": True}},), "m", encoding="latin-1")
@@ -38,7 +40,10 @@ PARSERS = {
     "xmlrpc response": (parse_response, FAULT),
     "flat": (livejournal.parse_flat, "success\nOK\n"),
     "cookie": (
-        lambda data: [livejournal.Cookie.parse(v) for v in livejournal.cookie_values([data])],
+        lambda data: [
+            livejournal.Cookie.parse(v)
+            for v in cookie_values(Headers({b"Cookie": [data]}), ["ljsession"])
+        ],
         "a=b; ljsession=v1%3Au1:s2:aX//1",
     ),
     "json": (

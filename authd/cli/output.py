@@ -67,9 +67,11 @@ def _print_table(records: Sequence[Record]) -> None:
     for record in records:
         table.add_row(*(Text(printable(_cell(value))) for value in record.values()))
     console = Console()
-    if not console.is_terminal:
-        console.width = _UNWRAPPED
-    console.print(table)
+    if console.is_terminal:
+        console.print(table)
+    else:  # one row a line, for grep
+        for line in console.render_lines(table, console.options.update_width(_UNWRAPPED), pad=False):
+            click.echo("".join(segment.text for segment in line).rstrip())
 
 
 def _cell(value: object) -> str:

@@ -20,7 +20,6 @@ from authd.cli.prompts import can_prompt, confirm, read_new_secret
 from authd.cli.running import on_site
 from authd.daemon.core import Core
 from authd.records import Account
-from authd.store import tables
 
 _name = click.argument("name")
 _password_stdin = click.option(
@@ -97,12 +96,11 @@ async def list_(core: Core, group: str | None, as_json: bool) -> None:
 async def show(core: Core, name: str, as_json: bool) -> None:
     """Show an account, with its keys and certificates."""
     account = await core.accounts.require(name)
-    bindings = await core.stores.accounts.read(tables.select_bindings)
     record = {
         "id": account.id,
         **_record(account),
         "has_password": account.password_hash is not None,
-        "certificates": [b.description for b in bindings if b.account == account.name],
+        "certificates": await core.accounts.certificates(account),
     }
     if as_json:
         print_json({**record, "keys": [key_record(account, key) for key in account.keys]})

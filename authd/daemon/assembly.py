@@ -1,5 +1,6 @@
 """From settings to everything that answers a request. Nothing here listens or starts a thread."""
 
+from functools import partial
 from pathlib import Path
 
 from twisted.internet.ssl import CertificateOptions
@@ -25,6 +26,8 @@ from authd.login.realm import Realm
 from authd.login.sources import Source
 from authd.login.throttle import Throttle
 from authd.login.vetting import Vetting
+from authd.pages.scheme import build_pages, sign_in_location
+from authd.pages.settings import SCHEME as SESSION
 from authd.pki.files import read_certificates
 from authd.pki.tls import server_options
 from authd.rules import Rule, Rules
@@ -65,6 +68,8 @@ class Assembly:
         self._route("/authd/whoami", Whoami(self._headers))
         self._route("/authd/health", Health(stores))
         self.schemes = {name: self._scheme(name) for name in settings.schemes}
+        if settings.pages.enabled:
+            self._pages()
         self._gate()
         self.certificates = {n: c for n, s in self.schemes.items() for c in s.certificates}
         self.tls = self._tls() if settings.server.listen_tls else None
@@ -96,19 +101,22 @@ class Assembly:
         return Outsiders(sources, native, core.stores.accounts, Vetting(limits), key, core.reactor)
 
     def _scheme(self, name: str) -> Scheme:
-        context = SchemeContext(
-            name,
-            self._core,
-            self._settings,
-            self._path,
-            self._headers,
-            self.passwords,
-            self._upstream,
-        )
         try:
-            scheme = scheme_plugins()[name].build(self._settings.schemes[name], context)
+            scheme = scheme_plugins()[name].build(self._settings.schemes[name], self._context(name))
         except Misconfigured as error:
             raise Misconfigured(f"schemes.{name}: {error}") from None
+        return self._serve(name, scheme)
+
+    def _pages(self) -> None:
+        core, context = self._core, self._context(SESSION)
+        held = (self._rules, core.accounts, core.sessions, self.schemes)
+        self._serve(SESSION, build_pages(self._settings.pages, context, *held))
+
+    def _context(self, name: str) -> SchemeContext:
+        shared = (self._path, self._headers, self.passwords, self._upstream)
+        return SchemeContext(name, self._core, self._settings, *shared)
+
+    def _serve(self, name: str, scheme: Scheme) -> Scheme:
         self._path.add_scheme(name, scheme.checkers)
         if scheme.credential_factory is not None:
             self._headers.add_scheme(name, scheme.credential_factory)
@@ -118,7 +126,9 @@ class Assembly:
 
     def _gate(self) -> None:
         core, headers = self._core, self._headers
-        guard = Guard(self._rules, headers, self._path)
+        guard = Guard(
+            self._rules, headers, self._path, partial(sign_in_location, self._settings.pages)
+        )
         subrequests = Subrequests(headers, core.stores.ledger, core.stores.accounts, core.reactor)
         self._route("/authd/check/forward", Check(guard, headers, self.clients))
         self._route("/authd/check/nginx", NginxCheck(guard, headers, self.clients, subrequests))

@@ -16,6 +16,7 @@ from authd.login.audit import AuditSettings
 from authd.login.bans import ThrottleSettings
 from authd.login.hashing import PasswordSettings
 from authd.login.passwords import STORE
+from authd.pages.settings import PagesSettings
 from authd.pki.tls import TLSSettings
 from authd.records import Limits
 from authd.rules import Rules, RuleSettings
@@ -71,6 +72,7 @@ class Settings:
     throttle: ThrottleSettings
     audit: AuditSettings
     metrics: MetricsSettings
+    pages: PagesSettings
     limits: Limits
     passwords: PasswordSettings
     ca: AuthoritySettings

@@ -7,6 +7,7 @@ from twisted.web.http_headers import Headers
 
 from authd.gate.guard import Pass
 from authd.interfaces import IHeaderCredentialFactory
+from authd.web.cookies import OWN_PREFIX
 from authd.web.headers import HeaderLogin, connection_options
 from authd.web.identity import as_cgi_reads, vouch
 
@@ -34,7 +35,8 @@ def headers_for_upstream(request: Any, admitted: Pass, login: HeaderLogin) -> He
             headers.setRawHeaders(name, values)
     if admitted.identity is not None:
         _drop_credentials(headers, login.factories(admitted.rule.schemes))
-        _drop_cookies(headers, {name for f in login.factories(None) for name in f.cookies})
+    consumed = login.factories(None) if admitted.identity else ()
+    _drop_cookies(headers, {name for factory in consumed for name in factory.cookies})
     if host := request.getHeader(b"Host"):
         headers.setRawHeaders(b"Host", [host])
     vouch(headers, admitted.identity, request.sender, host)
@@ -55,7 +57,8 @@ def _drop_credentials(headers: Headers, factories: Iterable[IHeaderCredentialFac
 
 def _drop_cookies(headers: Headers, names: Collection[str]) -> None:
     cookies = [c.strip() for line in headers.getRawHeaders(b"Cookie", []) for c in line.split(b";")]
-    kept = [c for c in cookies if c.partition(b"=")[0].strip().decode("latin-1") not in names]
+    named = [(c.partition(b"=")[0].strip().decode("latin-1"), c) for c in cookies]
+    kept = [c for name, c in named if name not in names and not name.startswith(OWN_PREFIX)]
     if not kept:
         headers.removeHeader(b"Cookie")
     elif len(kept) < len(cookies):

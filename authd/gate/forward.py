@@ -46,7 +46,7 @@ class Check:
         rule = self._guard.rule_for(request, target, as_sent=True)
         verdict = await self._guard.judge(request, target, rule, self.log_in(target))
         if isinstance(verdict, Reply):
-            return self.denial(verdict)
+            return self.denial(self.located(verdict, request, target))
         return Reply(200, b"", headers=identity_headers(verdict.identity))
 
     def explain(self, request: Any, error: AuthdError) -> Reply:
@@ -58,6 +58,15 @@ class Check:
 
     def log_in(self, target: Target) -> LogIn:
         return self._headers.login
+
+    def located(self, reply: Reply, request: Any, target: Target) -> Reply:
+        """Traefik would resolve a relative Location against authd's own address."""
+        origin = f"http{'s' * request.sender.https}://{target.authority}"
+        headers = [
+            (name, origin + value if name == "Location" and value.startswith("/") else value)
+            for name, value in reply.headers
+        ]
+        return replace(reply, headers=headers)
 
     def denial(self, reply: Reply) -> Reply:
         return reply
@@ -82,6 +91,10 @@ class NginxCheck(Check):
 
     def log_in(self, target: Target) -> LogIn:
         return partial(self._subrequests.log_in, target)
+
+    def located(self, reply: Reply, request: Any, target: Target) -> Reply:
+        """nginx cannot relay a redirect, so the snippet makes one of a 401 with a Location."""
+        return replace(reply, status=401) if reply.status == 302 else reply
 
     def denial(self, reply: Reply) -> Reply:
         """nginx makes a 500 of all but 401 and 403, and before 1.23 relays only one challenge."""

@@ -17,6 +17,7 @@ from authd.web.identity import as_cgi_reads
 from authd.web.replies import BodyTooLarge, plain
 
 LogIn = Callable[[Request, Sequence[str] | None], Awaitable[Identity]]
+SignIn = Callable[[Request, Target, Rule], str | None]
 
 _OVERRIDES = (b"x-http-method-override", b"x-http-method", b"x-method-override")
 
@@ -31,7 +32,10 @@ class Pass:
 
 
 class Guard:
-    def __init__(self, rules: Rules, headers: HeaderLogin, path: LoginPath) -> None:
+    def __init__(
+        self, rules: Rules, headers: HeaderLogin, path: LoginPath, sign_in: SignIn
+    ) -> None:
+        self._sign_in = sign_in
         self._rules = rules
         self._headers = headers
         self._path = path
@@ -67,12 +71,14 @@ class Guard:
         try:
             identity = await log_in(request, rule.schemes)
         except AuthdError as error:
-            return self._headers.refusal(request, error, rule.schemes)
+            refusal = self._headers.refusal(request, error, rule.schemes)
+            location = self._sign_in(request, target, rule) if refusal.status == 401 else None
+            return plain(302, "sign in first", [("Location", location)]) if location else refusal
         if rule.allowed.include(identity.account):
             return Pass(rule, target, identity)
         name = identity.account.name
-        refusal = Forbidden("not-allowed", f"{rule.name} does not allow {name}")
-        raise self._path.failed(identity.scheme, name, sender(request), refusal)
+        forbidden = Forbidden("not-allowed", f"{rule.name} does not allow {name}")
+        raise self._path.failed(identity.scheme, name, sender(request), forbidden)
 
     def explain(self, request: Request, error: AuthdError) -> Reply:
         if isinstance(error, Forbidden):

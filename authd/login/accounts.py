@@ -48,6 +48,12 @@ class Accounts:
     async def all(self, group: str | None = None) -> list[Account]:
         return await self._store.all(group)
 
+    async def certificates(self, account: Account) -> list[str]:
+        return await self._store.read(tables.select_certificates, account.id)
+
+    def has_keys(self, scheme: str) -> bool:
+        return scheme in self._formats
+
     async def require(self, name: str) -> Account:
         if account := await self.named(self._vet.text(name, "name")):
             return account

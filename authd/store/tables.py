@@ -254,6 +254,11 @@ def select_bindings(db: Connection) -> list[Binding]:
     ]
 
 
+def select_certificates(db: Connection, account_id: int) -> list[str]:
+    query = "SELECT description FROM certificates WHERE account = ?"
+    return sorted(description for (description,) in db.execute(query, (account_id,)))
+
+
 def bind(db: Connection, account_id: int, name: str, description: str) -> None:
     taken = db.execute(
         "SELECT a.name FROM certificates c JOIN accounts a ON a.id = account"

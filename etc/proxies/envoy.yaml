@@ -18,6 +18,15 @@ static_resources:
                     - name: application
                       domains: ["*"]
                       routes:
+                        # Only the pages: whoever reached /authd/check/ through here would count
+                        # as a trusted proxy.
+                        - match:
+                            safe_regex: {regex: '/authd/(sign-in|account|static/[a-z]+\.[a-z]+)'}
+                          route: {cluster: authd}
+                          typed_per_filter_config:
+                            envoy.filters.http.ext_authz:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+                              disabled: true
                         - match: {prefix: /}
                           route: {cluster: application}
                       # Remove this if the application has logins of its own under an "anyone" rule.

@@ -7,6 +7,10 @@ http:
       rule: PathPrefix(`/`)
       middlewares: [authd, no-credentials]
       service: application
+    # Only the pages: whoever reached /authd/check/ through here would count as a trusted proxy.
+    authd-pages:
+      rule: PathRegexp(`^/authd/(sign-in|account|static/[a-z]+\.[a-z]+)$`)
+      service: authd
 
   middlewares:
     authd:
@@ -26,3 +30,7 @@ http:
       loadBalancer:
         servers:
           - url: http://127.0.0.1:9000
+    authd:
+      loadBalancer:
+        servers:
+          - url: http://127.0.0.1:8080

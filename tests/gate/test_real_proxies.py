@@ -10,6 +10,7 @@ import pytest
 
 from tests.gate.conftest import BOB, NOBODY, RULES, identity
 from tests.support import needs, speak
+from tests.support.browser import Browser
 from tests.support.servers import free_port, running
 from tests.support.site import BIN, Site, eventually
 from tests.support.speak import basic, wsse
@@ -161,3 +162,23 @@ def test_nothing_passes_while_authd_is_down(kind, app, tmp_path):
     with in_front(kind, tmp_path, free_port(), app) as front:
         assert front.visitor().get("/public", basic()).status in (500, 502, 503)
     assert app.seen == []
+
+
+def test_browser_is_sent_to_sign_in_and_comes_back(front, app):
+    browser = Browser(front.visitor())
+    assert browser.open("/app/a%20b?x=1&y=%2F").heading == "Sign in"
+    assert browser.open("/authd/static/pages.css").status == 200
+
+    browser.open("/app/a%20b?x=1&y=%2F").submit("Sign in", name="bob", password=speak.PASSWORD)
+
+    assert [(seen.target, seen.headers["Remote-Scheme"]) for seen in app.seen] == [
+        ("/app/a%20b?x=1&y=%2F", "session")
+    ]
+    assert browser.open("/authd/account").heading == "Bob Example"
+
+
+@pytest.mark.parametrize(
+    "path", ["/authd/check/envoy/public", "/authd/check/envoy/public/../../../account"]
+)
+def test_check_routes_cannot_be_reached_through_the_proxy(front, path):
+    assert "Remote-User" not in front.visitor().get(path).headers

@@ -25,4 +25,5 @@ class BasicPlugin:
         return Scheme(
             checkers=[KeyOrPasswordChecker(context, self.name, is_key)],
             credential_factory=BasicFactory(context),
+            title="HTTP Basic",
         )

@@ -65,6 +65,7 @@ class ClarensPlugin:
             credential_factory=cred.PairFactory(context, pairs),
             wants_client_certificate=True,
             forwards=upstream is not None,
+            title="Clarens",
             certificates=[chain[0]],
             warnings=holders.problems,
         )

@@ -15,6 +15,7 @@ from authd.interfaces import IHeaderCredentialFactory, ILoginCredentials, ISchem
 from authd.login.checker import SchemeChecker, prove_by_key
 from authd.schemes.livejournal import wire
 from authd.text import fold_name, same
+from authd.web.cookies import cookie_values
 from authd.web.headers import original_method
 
 SCHEME = "livejournal"
@@ -125,7 +126,7 @@ class CookieChecker(SchemeChecker):
 
 
 def session_cookies(request: Request) -> list[str]:
-    return wire.cookie_values(request.requestHeaders.getRawHeaders(b"Cookie", []))
+    return cookie_values(request.requestHeaders, wire.COOKIE_NAMES)
 
 
 def asks_for_cookie(request: Request) -> bool:

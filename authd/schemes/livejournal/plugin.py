@@ -44,6 +44,11 @@ class LiveJournalPlugin:
                 cred.CookieChecker(context),
             ],
             routes=routes,
+            title="LiveJournal",
+            addresses={
+                f"{'XML-RPC' if wire.is_xmlrpc_path(path) else 'Flat'} address": path
+                for path in reversed(settings.paths)  # so that the first of each kind stands
+            },
             credential_factory=cred.CookieFactory(),
             forwards=upstream is not None,
         )

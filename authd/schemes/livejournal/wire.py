@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from hmac import compare_digest
 from typing import Self
@@ -28,7 +28,6 @@ ERRORS = {
 _MD5_BYTES = 16
 _COOKIE = re.compile(r"v1:u(\d{1,18}):s(\d{1,18}):a([A-Za-z0-9]{1,64})//1", re.ASCII)
 COOKIE_NAMES = ("ljsession", "ljmastersession")
-_MOST_COOKIES = 8
 
 
 def error_text(code: int, detail: str = "") -> str:
@@ -81,13 +80,6 @@ class Cookie:
     @property
     def text(self) -> str:
         return f"v1:u{self.account}:s{self.session}:a{self.secret}//1"
-
-
-def cookie_values(headers: Iterable[bytes]) -> list[str]:
-    """Every session cookie's value. A jar can hold a stale one for another path or domain."""
-    pairs = (part.partition("=") for header in headers for part in decode(header).split(";"))
-    values = [value.strip() for name, _, value in pairs if name.strip() in COOKIE_NAMES]
-    return values[:_MOST_COOKIES]
 
 
 def dump_flat(fields: Mapping[str, object], urlencoded: bool = False) -> bytes:

@@ -80,5 +80,7 @@ class PixelpostPlugin:
                 cred.SignedCallChecker(context, chains),
             ],
             routes=routes,
+            title="Pixelpost",
+            addresses={"API address": settings.paths[0]},
             forwards=application is not None,
         )

@@ -29,4 +29,5 @@ class WSSEPlugin:
         return Scheme(
             checkers=[TokenChecker(context, settings.max_age, settings.max_skew)],
             credential_factory=WSSEFactory(context.realm),
+            title="Atom (WSSE)",
         )
