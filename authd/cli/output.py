@@ -70,7 +70,9 @@ def _print_table(records: Sequence[Record]) -> None:
     if console.is_terminal:
         console.print(table)
     else:  # one row a line, for grep
-        for line in console.render_lines(table, console.options.update_width(_UNWRAPPED), pad=False):
+        for line in console.render_lines(
+            table, console.options.update_width(_UNWRAPPED), pad=False
+        ):
             click.echo("".join(segment.text for segment in line).rstrip())
 
 

@@ -153,4 +153,4 @@ def _copyable(ident: str, label: str, value: str) -> Tag:
 
 def _day(moment: float) -> str:
     day = datetime.fromtimestamp(moment, UTC)
-    return f"{day.day} {day:%b %Y}"
+    return f"{day.day} {day:%b %Y}".replace(" ", "\N{NO-BREAK SPACE}")

@@ -1,0 +1,76 @@
+"""Whatever is in public_api.txt keeps working in every later release. Lines may only be added."""
+
+import dataclasses
+import enum
+import inspect
+import re
+from pathlib import Path
+
+from zope.interface.interface import InterfaceClass, Method
+from zope.interface.verify import verifyClass
+
+from authd import client, errors, interfaces, testing
+from authd.daemon.context import SchemeContext
+from authd.login.accounts import Accounts
+from authd.login.sessions import SchemeSessions
+from authd.store.ledger import SchemeLedger
+
+ROOT = Path(__file__).parent.parent
+
+
+def signature(function):
+    parameters = [
+        p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()
+    ]
+    return str(inspect.Signature([p for p in parameters if p.name != "self"]))
+
+
+def members(thing):
+    if isinstance(thing, InterfaceClass):
+        for name, member in thing.namesAndDescriptions():
+            yield f".{name}{member.getSignatureString() if isinstance(member, Method) else ''}"
+    elif isinstance(thing, enum.EnumType):
+        yield from (f".{member.name}" for member in thing)
+    elif inspect.isclass(thing):
+        if dataclasses.is_dataclass(thing):
+            yield from (f".{field.name}" for field in dataclasses.fields(thing))
+        for base in thing.__mro__[1:]:
+            if issubclass(base, Exception):
+                yield f" is a {base.__name__}"
+        for name, member in inspect.getmembers(thing, inspect.isfunction):
+            if name[0] != "_" or (
+                name in ("__init__", "__new__") and thing is not interfaces.Limits
+            ):
+                yield f".{name}{signature(member)}"
+
+
+def surface():
+    for module in (client, errors, interfaces, testing):
+        for name in module.__all__:
+            yield f"{module.__name__}.{name}"
+            yield from (f"{module.__name__}.{name}{m}" for m in members(getattr(module, name)))
+
+
+def test_public_api_is_as_pinned():
+    assert sorted(surface()) == (ROOT / "tests/public_api.txt").read_text().splitlines()
+
+
+def test_what_a_scheme_is_handed_has_every_promised_method():
+    for interface, provider in (
+        (interfaces.ISchemeContext, SchemeContext),
+        (interfaces.IAccounts, Accounts),
+        (interfaces.ILedger, SchemeLedger),
+        (interfaces.ISessions, SchemeSessions),
+    ):
+        assert verifyClass(interface, provider)
+
+
+def test_docs_show_the_examples_as_they_are_and_link_to_what_exists():
+    for example in ROOT.glob("examples/*/twisted/plugins/*.py"):
+        assert example.read_text() in (ROOT / "docs/plugins.md").read_text()
+    for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")):
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            linked = page.parent / target if target else page
+            assert linked.exists(), (page, target)
+            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text()) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
