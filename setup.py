@@ -13,7 +13,9 @@ setup(
     # Without package_dir, an editable install hides twisted/plugins from twistd.
     package_dir={"": "."},
     packages=[*find_packages(include=["authd", "authd.*"]), "twisted.plugins"],
-    package_data={"authd": ["py.typed", "cli/*.toml", "pages/*.html", "pages/static/*"]},
+    package_data={
+        "authd": ["py.typed", "cli/*.toml", "pages/*.html", "pages/static/*", "store/*.lua"]
+    },
     install_requires=[
         "argon2-cffi>=23.1",
         "bcrypt>=4",

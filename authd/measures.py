@@ -9,6 +9,11 @@ Sample = tuple[str, tuple[str, ...], float]
 BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 
+def is_cumulative(sample: Sample) -> bool:
+    """Whether it still counts once its process has ended."""
+    return sample[0] not in ("connections", "hashing_queue", "workers")
+
+
 class Measures:
     def __init__(self) -> None:
         self.counts: Counter[tuple[str, ...]] = Counter()

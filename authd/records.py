@@ -214,6 +214,7 @@ class Limits:
     header_seconds: Positive = 10
     body_seconds: Positive = 60
     idle_seconds: Positive = 75
+    store_seconds: Positive = 4
     checker_seconds: Positive = 10
     upstream_seconds: Positive = 60
     stop_seconds: Positive = 30

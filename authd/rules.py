@@ -80,6 +80,12 @@ class Rule:
         segments = filter(None, map(loosely, target.segments))
         return all(next(segments, None) == wanted for wanted in self.loose)
 
+    def covers(self, other: "Rule") -> bool:
+        return other._segments[: len(self._segments)] == self._segments and all(
+            getattr(self.settings, name) in (None, getattr(other.settings, name))
+            for name in ("host", "methods", "networks")
+        )
+
     def names(self, host: str) -> bool:
         return self._host is not None and self._host.fullmatch(host) is not None
 
@@ -87,6 +93,15 @@ class Rule:
 class Rules:
     def __init__(self, settings: Sequence[RuleSettings]) -> None:
         self.all = [Rule(number, each) for number, each in enumerate(settings, 1)]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            f"{later.name} never decides, since {earlier.name} matches all that it does"
+            for number, later in enumerate(self.all)
+            for earlier in self.all[:number]
+            if earlier.covers(later)
+        ]
 
     def deciding(
         self, target: Target, address: Address, *, as_sent: bool, overrides: Sequence[str] = ()

@@ -26,18 +26,23 @@ _TOML_WORDS = {
 }
 
 
-def read_document(file: Path) -> dict[str, Any]:
+def read_text(file: Path) -> str:
     try:
-        return tomllib.loads(decode_document(file.read_bytes()))
+        return decode_document(file.read_bytes())
     except OSError as error:
         raise Misconfigured(f"cannot read the settings file {file}: {error.strerror}") from None
+
+
+def parse_document(text: str, file: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise Misconfigured(f"{file} is not valid TOML: {printable(str(error))}") from None
 
 
 def read_file(file: Path, kind: type[T]) -> T:
     """A file that is one table."""
-    document = read_document(file)
+    document = parse_document(read_text(file), file)
     try:
         return read_table(document, kind, "", file.absolute().parent)
     except Misconfigured as error:

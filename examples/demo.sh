@@ -21,7 +21,9 @@ if [ ! -e "$site/demo.crt" ]; then
     authd cert issue demo --out "$site" >/dev/null
 fi
 
-url=http://127.0.0.1:$(sed -n 's/^listen = \["tcp:\([0-9]*\).*/\1/p' "$AUTHD_CONFIG")
+settings=$(sed -e "/^listen =/s/tcp:[0-9]*/tcp:$2/" -e "/^listen_tls =/s/tcp:[0-9]*/tcp:$3/" "$AUTHD_CONFIG")
+printf '%s\n' "$settings" >"$AUTHD_CONFIG"
+url=http://127.0.0.1:$2
 cat <<END
 
 Paste these into another terminal, in this folder. Ctrl-C stops authd.

@@ -4,8 +4,9 @@ import time
 import hypothesis
 import pytest
 
-from tests.support import speak
 from tests.support.site import Site
+
+pytest_plugins = ["tests.support.backends"]
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -28,18 +29,7 @@ def pytest_runtest_makereport():
 @pytest.fixture(scope="session")
 def template(tmp_path_factory):
     """What `authd init` makes, with cheap hashes and one account, bob, who has every key."""
-    site = Site(tmp_path_factory.mktemp("template") / "site").init()
-    details = ("--group", "authors", "--full-name", "Bob Example", "--email", "bob@example.org")
-    site.add_user("bob", speak.PASSWORD, *details)
-    for scheme, secret, *more in (
-        ("basic", speak.BASIC_KEY),
-        ("wsse", speak.WSSE_KEY),
-        ("livejournal", speak.LJ_KEY),
-        ("pixelpost", speak.PRIVATE_KEY, "--public-key", speak.PUBLIC_KEY),
-    ):
-        site.run("key", "add", "bob", "--scheme", scheme, "--secret-stdin", *more, stdin=secret)
-    site.run("cert", "issue", "bob", "--out", site.folder)
-    return site
+    return Site(tmp_path_factory.mktemp("template") / "site").init().add_bob()
 
 
 @pytest.fixture

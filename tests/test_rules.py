@@ -173,3 +173,9 @@ def test_rule_test_shows_the_rule_that_decides_and_why(site):
     ):
         verdict = site.json("rule", "test", *args, status=1)
         assert (verdict["allowed"], verdict["status"], verdict["rule"]) == (False, status, rule)
+
+
+def test_rule_that_can_never_decide_draws_a_warning():
+    assert RULES.warnings == []
+    (warning,) = Rules([RuleSettings(("anyone",)), RuleSettings((), path="/admin")]).warnings
+    assert warning.startswith("rule 2 never decides")

@@ -9,6 +9,7 @@ from authd.errors import Malformed
 from authd.login import foreign
 from authd.text import file_lines, fold_name
 
+_RESTRICTION = re.compile(r"(?:^|[\s:])(nologin|fail|allow_(?:real_)?nets)\b")
 _LOCKED = re.compile(r"(\{[\w-]+\})?[!*].*|x?")
 
 
@@ -32,6 +33,8 @@ def parse_line(line: str) -> Line:
     name, *rest = line.split(":")
     if not rest or not name.strip():
         raise Malformed("expected NAME:HASH")
+    if restricted := _RESTRICTION.search(":".join(rest[5:])):
+        raise Malformed(f"authd cannot honour Dovecot's {restricted[1]}")
     plain = foreign.plain_password(rest[0].lstrip())
     hashed = rest[0].strip() if plain is None else rest[0].lstrip()
     full_name = rest[3].partition(",")[0] if len(rest) > 3 else None

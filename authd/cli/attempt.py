@@ -12,6 +12,8 @@ from authd import client
 from authd.cli.output import say
 from authd.cli.prompts import read_secret
 from authd.cli.running import run
+from authd.client.http import Server
+from authd.errors import Rejected
 from authd.pki.files import PassphraseNeeded
 from authd.text import decode, printable
 
@@ -42,7 +44,10 @@ def _scheme(usual_path: str) -> Callable[[Command], click.Command]:
         @wraps(command)
         def callback(url: str, ca: Path | None, allow_cleartext: bool, **rest: object) -> None:
             options = client.Options(ca=ca, allow_cleartext=allow_cleartext, trace=_step)
-            run(command(_with_path(url, usual_path), options, **rest))
+            try:
+                run(command(_with_path(url, usual_path), options, **rest))
+            except client.ServerNotTrusted as error:
+                raise Rejected(f"{error}{'' if ca else ': name its CA with --ca'}") from None
 
         return callback
 
@@ -53,14 +58,16 @@ def _scheme(usual_path: str) -> Callable[[Command], click.Command]:
 @_user
 async def basic(url: str, options: client.Options, user: str) -> None:
     """Send a password or an application password."""
-    _conclude(await client.BasicClient(url, user, read_secret("Password"), options).request())
+    response = await client.BasicClient(url, user, read_secret("Password"), options).request()
+    await _conclude(response, url, options)
 
 
 @_scheme("/authd/whoami")
 @_user
 async def wsse(url: str, options: client.Options, user: str) -> None:
     """Send a UsernameToken."""
-    _conclude(await client.WSSEClient(url, user, read_secret("Key"), options).request())
+    response = await client.WSSEClient(url, user, read_secret("Key"), options).request()
+    await _conclude(response, url, options)
 
 
 @_scheme("/authd/trylogin")
@@ -129,8 +136,11 @@ def _with_path(url: str, usual_path: str) -> str:
     )
 
 
-def _conclude(response: client.Response) -> None:
+async def _conclude(response: client.Response, url: str, options: client.Options) -> None:
     text = decode(response.body).strip()
     if not 200 <= response.status < 300:
         raise client.CallFailed(response.status, text)
+    _step("asking again without credentials")
+    if (await Server(url, options).request("GET", None, {})).status == response.status:
+        raise Rejected(f"{url} needs no login, so the secret was not tested")
     say(f"OK: {printable(text, 300)}")

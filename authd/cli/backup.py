@@ -19,9 +19,10 @@ from authd.errors import Misconfigured, Rejected
 from authd.login.hashing import ImportedHashes
 from authd.ownership import sync_folder
 from authd.store import backup as copying
+from authd.store.database import Connection
 from authd.store.masterkey import MasterKey
 from authd.store.schema import ACCOUNTS
-from authd.store.sqlite import Connection, Database
+from authd.store.sqlite import SQLite
 from authd.store.vault import BrokenSeal
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -35,6 +36,7 @@ async def backup(core: Core, file: Path, as_json: bool) -> None:
     """Write the accounts, as they are at one moment, to a new file. The daemon may be running."""
     if os.path.lexists(file):
         raise Rejected(f"{file} exists, and is never overwritten: choose another name")
+    file.parent.stat()  # so that an error names this folder, and not the draft's
     with TemporaryDirectory(dir=file.parent) as folder:
         draft = Path(folder, "backup")
         os.close(os.open(draft, os.O_CREAT, 0o600))
@@ -84,7 +86,10 @@ def _verify(db: Connection, file: Path, theirs: MasterKey) -> bytes:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Connection]:
-    Database(the_reactor(), path, ACCOUNTS).migrate()
+    try:
+        SQLite(the_reactor(), path, ACCOUNTS).migrate()
+    except Misconfigured as error:
+        raise Rejected(str(error).replace(str(path), path.name)) from None
     try:
         with closing(sqlite3.connect(path, check_same_thread=False)) as db:
             db.execute("PRAGMA journal_mode = DELETE")  # so that it is one file, and opens anywhere

@@ -57,4 +57,7 @@ def _concerns(subject: Subject, target: str) -> bool:
     network = target
     with suppress(ValueError):
         network = str(ip_network(target)) if "/" in target else network_of(parse_address(target))
-    return subject.account == fold_name(target) or subject.network == network
+    return (
+        subject.network == network
+        or subject.name == subject._replace(account=fold_name(target)).name
+    )

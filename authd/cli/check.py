@@ -1,5 +1,6 @@
 """`authd check`."""
 
+import re
 import secrets
 import stat
 from collections.abc import Iterator, Mapping
@@ -17,6 +18,7 @@ from authd.daemon.core import Core
 from authd.daemon.listeners import endpoint
 from authd.daemon.settings import Settings
 from authd.errors import Refused, Unavailable
+from authd.login.outsiders import Outsiders
 from authd.login.sources import Source
 from authd.pki.names import describe
 
@@ -42,11 +44,11 @@ async def check(core: Core, as_json: bool) -> int:
         findings = [
             ("ok", f"{settings.file} turns on {', '.join(assembly.schemes) or 'no scheme'}"),
             ("ok", "the stores answer, and the master key opens them"),
-            *[await _try(source) for source in assembly.outsiders.sources.values()],
+            *[await _try(s, assembly.outsiders) for s in assembly.outsiders.sources.values()],
             *_modes(core),
             *_certificates(assembly.certificates),
             *_risks(settings),
-            *(("warning", warning) for warning in assembly.warnings),
+            *(("warning", warning) for warning in (*core.stores.warnings, *assembly.warnings)),
         ]
     if as_json:
         print_json([{"level": level, "message": message} for level, message in findings])
@@ -56,12 +58,14 @@ async def check(core: Core, as_json: bool) -> int:
     return int(any(level == "error" for level, _ in findings))
 
 
-async def _try(source: Source) -> Finding:
+async def _try(source: Source, outsiders: Outsiders) -> Finding:
     """Nobody's password is at hand, but a source that works refuses a made-up user."""
     name = f"authd-check-{secrets.token_hex(4)}"
     try:
         if source.is_directory:
             await source.look_up(name)
+            if await outsiders.knows_nobody(source):
+                return "error", f"the checker {source.name} knows none of its accounts any more"
         await source.vouch(name, secrets.token_hex(16).encode())
     except Refused:
         return "ok", f"the checker {source.name} answers"
@@ -73,6 +77,11 @@ async def _try(source: Source) -> Finding:
 def _modes(core: Core) -> Iterator[Finding]:
     settings = core.settings
     secret = [settings.store.master_key_file, *core.stores.files]
+    if any(
+        re.search(r":[^/@]+@|password=", url)
+        for url in (settings.store.accounts, settings.store.ledger)
+    ):
+        secret.append(settings.file)
     for table in (settings.tls, settings.ca, *settings.schemes.values()):
         secret += [getattr(table, name, None) for name in ("key", "key_passphrase_file")]  # type: ignore[misc]
     for path in dict.fromkeys(secret):
@@ -107,3 +116,5 @@ def _risks(settings: Settings) -> Iterator[Finding]:
         yield "warning", "the throttle is off, so passwords can be guessed at full speed"
     if any(network.prefixlen == 0 for network in settings.server.proxy_networks()):
         yield "warning", "server.trusted_proxies lets every client choose its own address"
+    if settings.pages.url and any(rule.host is None for rule in settings.rules):
+        yield "warning", "with pages.url, a browser comes back only to a host that a rule names"

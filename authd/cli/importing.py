@@ -16,7 +16,7 @@ from authd.errors import Malformed, Rejected
 from authd.login.passwords import STORE
 from authd.login.vetting import Vetting
 from authd.store import tables
-from authd.store.sqlite import Connection
+from authd.store.database import Connection
 from authd.text import fold_name, secret_bytes
 
 _ERRORS_SHOWN = 50

@@ -60,6 +60,8 @@ for command in (
 def main() -> NoReturn:
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
+    if any("\udc80" <= c <= "\udcff" for argument in sys.argv[1:] for c in argument):
+        _fail("an argument is not text in this locale's encoding", 2)
     try:
         sys.exit(authd(prog_name="authd", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

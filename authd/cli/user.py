@@ -19,7 +19,10 @@ from authd.cli.output import (
 from authd.cli.prompts import can_prompt, confirm, read_new_secret
 from authd.cli.running import on_site
 from authd.daemon.core import Core
+from authd.daemon.plugins import checker_factories
+from authd.login.passwords import STORE
 from authd.records import Account
+from authd.validation import refuse_unknown
 
 _name = click.argument("name")
 _password_stdin = click.option(
@@ -130,6 +133,10 @@ async def set_(
     """Change an account's names, e-mail address, groups or source."""
     if (new_name, full_name, email, source, join, leave) == (None, None, None, None, (), ()):
         raise click.UsageError("Say what to change.")
+    if source is not None:  # a checker given by --auth is named for its type
+        refuse_unknown(
+            [source], [STORE, *core.settings.checkers, *checker_factories()], what="source"
+        )
     account = await core.accounts.require(name)
     if strange := [group for group in leave if group.strip() not in account.groups]:
         note(f"{account.name} was not in {', '.join(strange)}.")

@@ -50,6 +50,8 @@ class ClarensClient:
         self._key = private_key
         self._chain = to_pem(chain).encode()  # written afresh, so that no key can ride along
         ca = self._server.options.ca or os.environ.get("X509_CERT_DIR") or _GRID_AUTHORITIES
+        if ca == _GRID_AUTHORITIES and not Path(ca).exists():
+            raise Misconfigured(f"there is no {ca}: name the server's CA with `ca`, or --ca")
         self._authorities = read_authorities(Path(ca))
         self._pair: bytes | None = None
 

@@ -15,8 +15,9 @@ from twisted.web.http_headers import Headers
 
 from authd.client.errors import BadReply, NoAnswer, ServerNotTrusted
 from authd.errors import Malformed, Misconfigured
+from authd.pki.tls import tls_policy
 from authd.web.address import is_local_host
-from authd.web.outgoing import cause_of, is_tls_failure, read_body, tls_policy
+from authd.web.outgoing import cause_of, is_tls_failure, read_body
 
 NESTING = 64
 _REPLY_BYTES = 64 * 1024 * 1024

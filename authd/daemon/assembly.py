@@ -77,7 +77,11 @@ class Assembly:
 
     @property
     def warnings(self) -> list[str]:
-        parts = [*self.schemes.values(), *(s.checker for s in self.outsiders.sources.values())]
+        parts = [
+            self._rules,
+            *self.schemes.values(),
+            *(s.checker for s in self.outsiders.sources.values()),
+        ]
         return [warning for part in parts for warning in getattr(part, "warnings", ())]
 
     def close(self) -> None:

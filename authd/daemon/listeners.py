@@ -1,6 +1,8 @@
 """Binding the listeners, so that a failure ends the start and says why."""
 
+import re
 import resource
+import socket
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,6 +26,15 @@ class Listener:
     port: IListeningPort
     tls: bool
 
+    def share(self) -> socket.socket:
+        """Leave the accepting to others, and return the socket for them."""
+        port: Any = self.port
+        port.stopReading()
+        port._shouldShutdown = False  # or closing our copy would end everyone's
+        shared: socket.socket = port.socket.dup()
+        shared.setblocking(False)
+        return shared
+
     def __str__(self) -> str:
         scheme = "https" if self.tls else "http"
         address: Any = self.port.getHost()
@@ -41,6 +52,8 @@ def endpoint(reactor: Any, description: str, folder: Path) -> Any:
     if kind == "unix":
         rest = rest.removeprefix("address=")
         rest = rest if rest.startswith("/") else f"{quoteStringArgument(str(folder))}/{rest}"
+    if (port := re.match(r"(?:port=)?(\d+)", rest)) and int(port[1]) > 65535:
+        raise Misconfigured(f"cannot listen on {description}: the highest port is 65535")
     if kind != "systemd" and "backlog=" not in rest:
         rest += f":backlog={_BACKLOG}"
     try:

@@ -1,5 +1,6 @@
 """The service that twistd runs: listeners, signals, and what it tells systemd and the log."""
 
+import os
 import signal
 from typing import Any
 
@@ -11,6 +12,7 @@ from authd.daemon import notify
 from authd.daemon.listeners import Listener, listen
 from authd.daemon.server import Server
 from authd.daemon.settings import Settings, load_settings, without_restart
+from authd.daemon.workers import Workers
 from authd.errors import AuthdError, Misconfigured
 from authd.faults import internal_error
 from authd.measures import Measures, Sample
@@ -35,7 +37,9 @@ class Daemon(Service):
             for tls, places in ((False, settings.server.listen), (True, settings.server.listen_tls))
             for where in places
         ]
-        self._serving = self._server
+        self._serving: Server | Workers = self._server
+        if settings.server.workers > 1:
+            self._serving = Workers(self._server, self._listeners)
         self._metrics = self._listen_for_metrics(settings.metrics.listen)
         self._measures = Measures()
         self._turn = DeferredLock()
@@ -53,7 +57,16 @@ class Daemon(Service):
         return Deferred.fromCoroutine(self._stop())
 
     async def _start(self) -> None:
-        await self._serving.start()
+        try:
+            await self._serving.start()
+        except (AuthdError, OSError) as error:
+            if self.running:
+                self._log.critical("Cannot start: {why}", why=str(error))
+                self._reactor.addSystemEventTrigger("after", "shutdown", os._exit, 1)
+                self._reactor.stop()
+            return
+        if not self.running:
+            return
         self._warn()
         if self._metrics is not None:
             self._log.info("Metrics are at {listener}/metrics", listener=str(self._metrics))

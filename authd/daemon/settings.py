@@ -7,7 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, is_dataclass, replace
 from ipaddress import ip_network
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from msgspec import Meta
 
 from authd.daemon.checkers import anchored, with_options
 from authd.daemon.plugins import scheme_plugins
@@ -22,11 +24,11 @@ from authd.records import Limits
 from authd.rules import Rules, RuleSettings
 from authd.store.stores import StoreSettings
 from authd.text import printable
-from authd.validation import read_document, read_table, refuse_unknown
+from authd.validation import parse_document, read_table, read_text, refuse_unknown
 from authd.web.address import Network
 
 _NEED_RESTART: Mapping[str, Sequence[str] | None] = {  # None is the whole table
-    "server": ("listen", "listen_tls"),
+    "server": ("listen", "listen_tls", "workers"),
     **dict.fromkeys(("store", "metrics", "limits", "passwords")),
 }
 _SEARCHED = (Path("authd.toml"), Path("/etc/authd/authd.toml"))
@@ -36,6 +38,7 @@ _SEARCHED = (Path("authd.toml"), Path("/etc/authd/authd.toml"))
 class ServerSettings:
     listen: tuple[str, ...] = ("tcp:8080:interface=127.0.0.1",)
     listen_tls: tuple[str, ...] = ()
+    workers: Annotated[int, Meta(gt=0, le=256)] = 1
     realm: str = "authd"
     trusted_proxies: tuple[str, ...] = ()
     allow_cleartext: bool = False
@@ -80,6 +83,7 @@ class Settings:
     rules: Sequence[RuleSettings]
     checkers: Mapping[str, str] = field(repr=False)
     auth: Sequence[str] = field(default=(), repr=False)
+    text: str = field(default="", repr=False, compare=False)
 
     @property
     def folder(self) -> Path:
@@ -102,14 +106,15 @@ def find_settings(given: str | Path | None) -> Path:
     )
 
 
-def load_settings(file: Path, auth: Sequence[str] = ()) -> Settings:
+def load_settings(file: Path, auth: Sequence[str] = (), text: str | None = None) -> Settings:
     """`auth` has the checkers of the command line, which are asked after the file's."""
-    document = read_document(file)
+    text = read_text(file) if text is None else text
+    document = parse_document(text, file)
     try:
         settings = _settings(document, file.absolute())
     except Misconfigured as error:
         raise Misconfigured(f"{file}: {error}") from None
-    return replace(settings, checkers=with_options(settings.checkers, auth), auth=auth)
+    return replace(settings, checkers=with_options(settings.checkers, auth), auth=auth, text=text)
 
 
 def without_restart(running: Settings, wanted: Settings) -> tuple[Settings, list[str]]:

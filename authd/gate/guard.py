@@ -12,6 +12,7 @@ from authd.rules import Rule, Rules
 from authd.targets import Target
 from authd.text import decode
 from authd.web.address import parse_address
+from authd.web.forms import parse_pairs
 from authd.web.headers import HeaderLogin, sender
 from authd.web.identity import as_cgi_reads
 from authd.web.replies import BodyTooLarge, plain
@@ -54,6 +55,8 @@ class Guard:
             if name.startswith(b"X") and as_cgi_reads(name) in _OVERRIDES
             for method in b",".join(values).split(b",")
         }
+        if query := target.uri.partition(b"?")[2]:
+            overrides |= {v.strip().upper() for k, v in parse_pairs(query) if k == "_method"}
         address = parse_address(sender(request).address)
         rule = self._rules.deciding(target, address, as_sent=as_sent, overrides=sorted(overrides))
         if rule is None:

@@ -15,7 +15,7 @@ from authd.login.vetting import Vetting
 from authd.records import Account, Key, Limits, NewKey
 from authd.store import outside, tables
 from authd.store.accounts import AccountStore
-from authd.store.sqlite import Connection
+from authd.store.database import Connection
 from authd.text import secret_bytes
 
 

@@ -46,7 +46,9 @@ class Subject(NamedTuple):
 
     @property
     def name(self) -> tuple[bytes, bytes]:
-        return (b"failures", msgspec.msgpack.encode(self))
+        """Some protocols take `-` for `_`, and a counter must not tell which spelling exists."""
+        alike = (self.account and self.account.replace("-", "_"), *self[1:])
+        return (b"failures", msgspec.msgpack.encode(alike))
 
     @property
     def kind(self) -> str:

@@ -20,7 +20,8 @@ from authd.store import outside
 from authd.store.accounts import AccountStore
 from authd.store.vault import keyed_hash
 
-_GONE, _LOCKED = "removed", "locked"
+_GONE, _LOCKED, _MISSING = "removed", "locked", "missing"
+_OTHERS = 8
 _LONGEST_FRESH = 30
 _SECOND_LOOK_SECONDS = 1
 _ROUND_SECONDS = 20
@@ -70,7 +71,7 @@ class Outsiders:
         if account.source not in self.sources:
             problem = f"{account.name} comes from {account.source}, which is not in [checkers]"
             raise Refused("no-source", problem, blame=Blame.NOBODY, account=account.name)
-        if account.stamp in (_GONE, _LOCKED) and account.source in self._fresh:
+        if account.stamp in (_GONE, _LOCKED, _MISSING) and account.source in self._fresh:
             problem = f"{account.name} is {account.stamp} in {account.source}"
             raise Refused(account.stamp, problem, blame=Blame.NOBODY, account=account.name)
 
@@ -98,18 +99,37 @@ class Outsiders:
             # Keys cannot be given back, and a file that is being rewritten lacks people briefly.
             await deferLater(self._clock, _SECOND_LOOK_SECONDS)
             if (user := await source.look_up(account.name)) is None:
-                await self._store.write(outside.strip, account.id, _GONE)
-                self._log.info(
-                    "{name} is no longer in {source}, and has lost its keys and sessions",
-                    name=account.name,
-                    source=source.name,
-                )
+                await self._lose(source, account)
         if user is not None and (stamp := self._stamp(user)) != account.stamp:
             groups = {g for group in user.groups if (g := self._valid(self._vet.group, group))}
             name, email = (self._valid(self._vet.detail, d) for d in (user.full_name, user.email))
             await self._store.write(outside.follow, account.id, stamp, groups, name, email)
         self._fresh[account.source].put(account.id, True)
         return await self._store.numbered(account.id)
+
+    async def knows_nobody(self, source: Source, but: int = 0) -> bool:
+        """Whether it has lost a whole sample of its accounts, as with a wrong filter or file."""
+        names = await self._store.read(outside.sample_names, source.name, but, _GONE, _OTHERS)
+        for name in names:
+            if await source.look_up(name) is not None:
+                return False
+        return bool(names)
+
+    async def _lose(self, source: Source, account: Account) -> None:
+        if not await self.knows_nobody(source, but=account.id):
+            await self._store.write(outside.strip, account.id, _GONE)
+            self._log.info(
+                "{name} is no longer in {source}, and has lost its keys and sessions",
+                name=account.name,
+                source=source.name,
+            )
+        elif account.stamp != _MISSING:
+            await self._store.write(outside.follow, account.id, _MISSING, (), None, None)
+            self._log.warn(
+                "{source} knows none of its users, so {name} is only suspended",
+                name=account.name,
+                source=source.name,
+            )
 
     def _stamp(self, user: User) -> str:
         """Two keyed hashes: a change in the first ends sessions, and in the second does not."""

@@ -4,6 +4,9 @@ Failures are counted in the ledger. An attempt that is still being checked may y
 it holds a place against the limit: when failures and places reach it, further attempts wait to
 see how those end. Parallel guesses therefore get no more tries than guesses in turn, while any
 number of parallel logins with the right secret get through.
+
+Places are one process's own. So that other processes' do not add up to more tries, the verdict on
+an attempt is withheld if by then the ledger shows that its turn had not come.
 """
 
 import math
@@ -12,6 +15,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+import msgspec
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
 
@@ -25,6 +29,7 @@ from authd.text import fold_name
 
 T = TypeVar("T")
 
+_SLOW_SECONDS = 0.02
 _DAY = 24 * 3600
 
 
@@ -74,10 +79,16 @@ class Throttle:
         held: Sequence[_Gauge] = ()
         try:
             held = await self._admit(gauges, _usual_place(client, role))
-            return await attempt()
-        except Refused as refusal:
-            await self._count(gauges, refusal.blame)
-            raise
+            began = self._clock.seconds()
+            try:
+                result = await attempt()
+            except Refused as refusal:
+                self._withhold([g for g in await self._count(gauges, refusal.blame) if g in held])
+                raise
+            if self._clock.seconds() - began > _SLOW_SECONDS:
+                await self._refresh(held, anew=True)
+                self._withhold([gauge for gauge in held if gauge.blocked])
+            return result
         except Unavailable as error:
             if error.after_refusal:
                 await self._count(gauges, Blame.GUESS)
@@ -123,15 +134,18 @@ class Throttle:
                 if known:
                     gauges = [g for g in gauges if g is not account]
                 continue
-            if blocked := [g for g in full if g.blocked]:
-                raise self._throttled(max(blocked, key=lambda g: g.expires))
+            self._withhold([g for g in full if g.blocked])
             turn: Deferred[None] = Deferred()
             full[0].waiting.append(turn)
             await turn
 
-    async def _refresh(self, gauges: Sequence[_Gauge]) -> None:
+    def _withhold(self, past_limit: Sequence[_Gauge]) -> None:
+        if past_limit:
+            raise self._throttled(max(past_limit, key=lambda gauge: gauge.expires))
+
+    async def _refresh(self, gauges: Sequence[_Gauge], anew: bool = False) -> None:
         now = self._clock.seconds()
-        stale = [(g, g.writes) for g in gauges if g.is_stale(now)]
+        stale = [(g, g.writes) for g in gauges if anew or g.is_stale(now)]
         if stale:
             tallies = await self._ledger.tallies([g.subject.name for g, _ in stale])
             for (gauge, writes), tally in zip(stale, tallies, strict=True):
@@ -148,7 +162,8 @@ class Throttle:
         detail = f"{gauge.failures} failures {gauge.subject}: wait {wait} s or run `authd ban lift`"
         return Throttled(detail, wait, gauge.subject.kind)
 
-    async def _count(self, gauges: Sequence[_Gauge], blame: Blame) -> None:
+    async def _count(self, gauges: Sequence[_Gauge], blame: Blame) -> list[_Gauge]:
+        """Returns those for which this failure was one too many."""
         blamed = [
             gauge
             for gauge in gauges
@@ -156,22 +171,31 @@ class Throttle:
         ]
         # Started together, so that they share a commit.
         counts = [Deferred.fromCoroutine(self._add_failure(gauge)) for gauge in blamed]
-        errors = [error for count in counts if (error := await count)]
-        if errors:
-            raise errors[0]
+        tallies = [await count for count in counts]
+        past_limit = []
+        for gauge, tally in zip(blamed, tallies, strict=True):
+            if isinstance(tally, Unavailable):
+                raise tally
+            if tally > gauge.rule.failures:
+                past_limit.append(gauge)
+        return past_limit
 
-    async def _add_failure(self, gauge: _Gauge) -> Unavailable | None:
+    async def _add_failure(self, gauge: _Gauge) -> Unavailable | int:
         name, rule = gauge.subject.name, gauge.rule
         try:
             gauge.failures, gauge.expires = await self._ledger.count(
-                name, name[1], window=rule.window, limit=rule.failures, hold=rule.wait
+                name,
+                msgspec.msgpack.encode(gauge.subject),
+                window=rule.window,
+                limit=rule.failures,
+                hold=rule.wait,
             )
         except Unavailable as error:
             self._uncounted = True
             return error
         gauge.writes += 1
         gauge.read_at = self._clock.seconds()
-        return None
+        return gauge.failures
 
     async def _prove_counting_works(self) -> None:
         """With a full disk, wrong guesses would otherwise be free and the right one get in."""

@@ -1,5 +1,6 @@
 import re
 from dataclasses import dataclass
+from urllib.parse import urlsplit
 
 from authd.errors import Misconfigured
 from authd.records import Positive
@@ -26,3 +27,10 @@ class PagesSettings:
             r"[A-Za-z0-9.-]+", self.cookie_domain
         ):
             raise Misconfigured('pages.cookie_domain is a domain, such as "example.org"')
+        domain = "." + (self.cookie_domain or "").lower().lstrip(".")
+        if (
+            self.url
+            and self.cookie_domain
+            and not f".{urlsplit(self.url).hostname}".endswith(domain)
+        ):
+            raise Misconfigured("pages.url must be under pages.cookie_domain")

@@ -43,6 +43,7 @@ class KeyPair:
     def issue(
         self, name: str, purpose: x509.ObjectIdentifier, days: int, hosts: Sequence[str] = ()
     ) -> "KeyPair":
+        names = dict.fromkeys(map(_host, hosts))
         key = rsa.generate_private_key(65537, 2048)
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
         builder = (
@@ -53,8 +54,7 @@ class KeyPair:
             .add_extension(issuer, critical=False)
         )
         if hosts:
-            names = x509.SubjectAlternativeName(dict.fromkeys(map(_host, hosts)))
-            builder = builder.add_extension(names, critical=False)
+            builder = builder.add_extension(x509.SubjectAlternativeName(names), critical=False)
         return KeyPair(builder.sign(self.key, hashes.SHA256()), key)
 
     @property
@@ -125,5 +125,5 @@ def _host(host: str) -> x509.GeneralName:
     except UnicodeError:
         name = ""
     if not name.replace(".", "").replace("-", "").replace("*", "").replace("_", "").isalnum():
-        raise Rejected(f"{host} is neither a host name nor an address")
+        raise Rejected(f"{host!r} is neither a host name nor an address")
     return x509.DNSName(name)

@@ -1,4 +1,4 @@
-"""The TLS listeners' context."""
+"""TLS contexts: the listeners', and those of authd's own connections."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,10 +6,17 @@ from typing import Any
 
 from cryptography import x509
 from OpenSSL import SSL, crypto
-from twisted.internet.ssl import CertificateOptions, TLSVersion
+from twisted.internet.ssl import (
+    Certificate,
+    CertificateOptions,
+    TLSVersion,
+    trustRootFromCertificates,
+)
+from twisted.web.client import BrowserLikePolicyForHTTPS
 
 from authd.errors import Malformed, Misconfigured
 from authd.pki.files import UNREADABLE, read_identity, read_passphrase
+from authd.pki.trust import read_authorities
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,16 @@ def server_options(settings: TLSSettings, ask_for_certificate: bool) -> Certific
         # good is for the scheme to judge: a bad one must not stop a login by another scheme.
         context.set_verify(SSL.VERIFY_PEER | SSL.VERIFY_CLIENT_ONCE, lambda *details: True)
     return options
+
+
+def tls_policy(ca: str | Path | None) -> Any:
+    """Checks the chain against `ca`, or the system's CAs, and the name by service-identity."""
+    if not ca:
+        return BrowserLikePolicyForHTTPS()
+    roots = [
+        Certificate(crypto.X509.from_cryptography(root)) for root in read_authorities(Path(ca))
+    ]
+    return BrowserLikePolicyForHTTPS(trustRootFromCertificates(roots))
 
 
 def peer_certificates(transport: Any) -> list[x509.Certificate]:

@@ -8,8 +8,8 @@ from twisted.internet.interfaces import IReactorTime
 from authd.concurrency import Merged, Recent
 from authd.records import Account, Key, Name
 from authd.store import tables
+from authd.store.database import Connection, Database
 from authd.store.masterkey import MasterKey
-from authd.store.sqlite import Connection, Database
 from authd.text import fold_name
 
 P = ParamSpec("P")

@@ -5,9 +5,9 @@ from typing import Any
 
 from authd.errors import Rejected
 from authd.store import continuity
+from authd.store.database import Connection
 from authd.store.masterkey import MasterKey, key_row
 from authd.store.site import get_value, put_value
-from authd.store.sqlite import Connection
 
 Row = Sequence[Any]
 
@@ -61,6 +61,7 @@ def copy_in(
         site.execute(f"DELETE FROM {table}")  # noqa: S608
     for table in _TABLES:
         _copy(backup, site, table, {"accounts": account, "keys": key}.get(table, list))
+    getattr(site, "catch_up_ids", lambda: None)()
     site.execute("DELETE FROM site WHERE name LIKE ?", ("scheme %",))
     for name, value in backup.execute("SELECT * FROM site WHERE name LIKE ?", ("scheme %",)):
         put_value(site, name, value)

@@ -1,11 +1,11 @@
-"""The ledger's rows in SQL. Names arrive hashed and values sealed; each method is atomic."""
+"""The ledger's rows, and how SQL keeps them. Names arrive hashed, and values sealed."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from twisted.internet.interfaces import IReactorTime
 
-from authd.store.sqlite import Connection, Database
+from authd.store.database import Connection, Database
 
 _SWEEP_ROWS = 5000  # in one transaction, so that logins get their turn
 
@@ -34,8 +34,46 @@ _OR_REPLACE = (
 _IF_EXPIRED = " WHERE entries.expires <= ?"
 
 
-class Entries:
+class Entries(Protocol):
+    """What a back end gives the ledger. Each method is atomic, and takes an expired row for none."""
+
+    warnings: list[str]
+
+    async def get(self, names: Sequence[bytes]) -> list[Row | None]: ...
+
+    async def scan(self, kind: str, owner: bytes | None = None, at_least: int = 0) -> list[Row]:
+        """The rows of a kind that have an owner, or this owner."""
+
+    async def put(self, row: Row) -> None: ...
+
+    async def add(self, row: Row, per_owner: int) -> bool:
+        """Insert unless the name is taken, and keep only the owner's newest rows."""
+
+    async def spend(self, names: Sequence[bytes], expires: float, witness: Witness) -> bool:
+        """Mark every name as spent. True if none was, in a ledger that still has its witness."""
+
+    async def swap(self, name: bytes, old: bytes, new: bytes, expires: float) -> bool: ...
+
+    async def take(self, name: bytes, old: bytes) -> bool: ...
+
+    async def drop(self, name: bytes) -> None: ...
+
+    async def count(self, first: Row, limit: int, held_until: float) -> Row:
+        """Add one to a counter that starts as `first`. At `limit` it lasts until `held_until`."""
+
+    async def sweep(self) -> None: ...
+
+    async def trim(self, kind: str, keep: int) -> None:
+        """Cut a kind down to `keep` rows, smallest tally and then oldest first."""
+
+    async def clear(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class SQLEntries:
     def __init__(self, database: Database, clock: IReactorTime) -> None:
+        self.warnings: list[str] = []
         self._database = database
         self._now = clock.seconds
 
@@ -44,7 +82,6 @@ class Entries:
         return await self._database.read(lambda db: [_get(db, name, now) for name in names])
 
     async def scan(self, kind: str, owner: bytes | None = None, at_least: int = 0) -> list[Row]:
-        """The rows of a kind that have an owner, or this owner."""
         query = "SELECT * FROM entries WHERE kind = ? AND tally >= ? AND expires > ? AND owner "
         query += "IS NOT NULL" if owner is None else "= ?"
         args = (kind, at_least, self._now(), *([] if owner is None else [owner]))
@@ -54,7 +91,6 @@ class Entries:
         await self._database.write(lambda db: db.execute(_INSERT + _OR_REPLACE, row).rowcount)
 
     async def add(self, row: Row, per_owner: int) -> bool:
-        """Insert unless the name is taken, and keep only the owner's newest rows."""
         now = self._now()
 
         def job(db: Connection) -> bool:
@@ -63,7 +99,7 @@ class Entries:
             db.execute(
                 "DELETE FROM entries WHERE name IN (SELECT name FROM entries"
                 " WHERE kind = ? AND owner = ? AND name != ?"
-                " ORDER BY expires DESC LIMIT -1 OFFSET ?)",
+                " ORDER BY expires DESC LIMIT 1000000 OFFSET ?)",
                 (row.kind, row.owner, row.name, per_owner - 1),
             )
             return True
@@ -71,7 +107,6 @@ class Entries:
         return await self._database.write(job)
 
     async def spend(self, names: Sequence[bytes], expires: float, witness: Witness) -> bool:
-        """Mark every name as spent. True if none was, in a ledger that still has its witness."""
         now = self._now()
 
         def job(db: Connection) -> bool:
@@ -100,7 +135,6 @@ class Entries:
         await self._changes("DELETE FROM entries WHERE name = ?", (name,))
 
     async def count(self, first: Row, limit: int, held_until: float) -> Row:
-        """Add one to a counter that starts as `first`. At `limit` it lasts until `held_until`."""
         now = self._now()
 
         def job(db: Connection) -> Row:
@@ -123,7 +157,6 @@ class Entries:
             pass
 
     async def trim(self, kind: str, keep: int) -> None:
-        """Cut a kind down to `keep` rows, smallest tally and then oldest first."""
         total = await self._database.read(
             lambda db: db.execute(
                 "SELECT count(*) FROM entries WHERE kind = ? AND owner IS NOT NULL", (kind,)
@@ -139,10 +172,12 @@ class Entries:
     async def clear(self) -> None:
         await self._changes("DELETE FROM entries", ())
 
+    def close(self) -> None:
+        self._database.close()
+
     async def _changes(self, statement: str, args: Sequence[object], at_least: int = 1) -> bool:
-        return await self._database.write(
-            lambda db: db.execute(statement, args).rowcount >= at_least
-        )
+        rows: int = await self._database.write(lambda db: db.execute(statement, args).rowcount)
+        return rows >= at_least
 
 
 def _get(db: Connection, name: bytes, now: float) -> Row | None:

@@ -13,8 +13,8 @@ from pathlib import Path
 
 from authd.errors import Misconfigured
 from authd.records import Name
+from authd.store.database import Connection
 from authd.store.site import get_value, put_value
-from authd.store.sqlite import Connection
 from authd.store.vault import KEY_BYTES, BrokenSeal, Vault, key_id, sealed_by
 from authd.text import file_lines
 

@@ -2,13 +2,21 @@
 
 from collections.abc import Collection
 
-from authd.store.sqlite import Connection
+from authd.store.database import Connection
 from authd.store.tables import add_groups
 
 
 def select_ids(db: Connection, source: str, after: int, limit: int) -> list[int]:
     query = "SELECT id FROM accounts WHERE source = ? AND id > ? ORDER BY id LIMIT ?"
     return [account_id for (account_id,) in db.execute(query, (source, after, limit))]
+
+
+def sample_names(db: Connection, source: str, but: int, gone: str, limit: int) -> list[str]:
+    query = (
+        "SELECT name FROM accounts WHERE source = ? AND id != ? AND stamp != ?"
+        " ORDER BY id DESC LIMIT ?"
+    )
+    return [name for (name,) in db.execute(query, (source, but, gone, limit))]
 
 
 def strip(db: Connection, account_id: int, stamp: str) -> None:

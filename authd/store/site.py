@@ -1,6 +1,6 @@
 """Lasting values that belong to the site as a whole, kept beside the accounts."""
 
-from authd.store.sqlite import Connection, Database
+from authd.store.database import Connection, Database
 
 
 class SiteValues:

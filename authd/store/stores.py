@@ -1,6 +1,8 @@
 """Opening a site's stores, as the daemon and the CLI both do."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +11,19 @@ from authd.records import Limits
 from authd.store import schema
 from authd.store.accounts import AccountStore
 from authd.store.continuity import Continuity
-from authd.store.entries import Entries
+from authd.store.database import Connection, Database
+from authd.store.entries import Entries, SQLEntries
 from authd.store.ledger import Ledger
 from authd.store.masterkey import MasterKey
 from authd.store.site import SiteValues
-from authd.store.sqlite import Connection, Database
+from authd.store.sqlite import SQLite
 from authd.store.vault import BrokenSeal
 
 
 @dataclass(frozen=True)
 class StoreSettings:
-    accounts: str = "sqlite:accounts.db"
-    ledger: str = "sqlite:ledger.db"
+    accounts: str = field(default="sqlite:accounts.db", repr=False)
+    ledger: str = field(default="sqlite:ledger.db", repr=False)
     master_key_file: Path = Path("master.key")
 
 
@@ -37,36 +40,35 @@ class Stores:
         serving: bool = False,
         restoring: bool = False,
     ) -> None:
+        self.files: list[Path] = []
+        self._reactor, self._folder = reactor, folder
+        self._seconds = limits.store_seconds if serving else None  # an import may take its time
         vault = MasterKey(settings.master_key_file)
-        accounts = Database(reactor, _path(settings.accounts, folder, "accounts"), schema.ACCOUNTS)
-        ledger = Database(reactor, _path(settings.ledger, folder, "ledger"), schema.LEDGER)
-        self._databases = (accounts, ledger)
-
-        if restoring:
-            accounts.create()
-        elif not accounts.path.exists():
-            raise Misconfigured(
-                f"store.accounts: {accounts.path} does not exist: correct it, or run `authd init`"
-            )
-        accounts.migrate()
+        accounts = self._accounts = self._open(settings.accounts, schema.ACCOUNTS, create=restoring)
         try:
-            self.site_secret = accounts.at_start(lambda db: _site_secret(db, vault, restoring))
+            self.site_secret = _site_secret(accounts, vault, restoring)
         except BrokenSeal:
-            raise Misconfigured(
-                f"{settings.master_key_file} is not the master key of {accounts.path}"
-            ) from None
-        ledger.create()
-        ledger.migrate()
+            raise Misconfigured(f"{vault.path} is not the master key of {accounts.name}") from None
+
+        self._entries: Entries
+        if settings.ledger.startswith(("redis://", "rediss://")):
+            with _driver("redis"):
+                from authd.store.redis import RedisEntries
+            self._entries = RedisEntries(reactor, settings.ledger, folder, limits.store_seconds)
+        else:
+            self._entries = SQLEntries(
+                self._open(settings.ledger, schema.LEDGER, create=True), reactor
+            )
 
         self.accounts = AccountStore(accounts, vault, reactor)
         self.site = SiteValues(accounts)
-        entries = Entries(ledger, reactor)
-        continuity = Continuity(entries, self.site, reactor) if serving else None
-        self.ledger = Ledger(entries, self.site_secret, reactor, limits, continuity)
+        continuity = Continuity(self._entries, self.site, reactor) if serving else None
+        self.ledger = Ledger(self._entries, self.site_secret, reactor, limits, continuity)
 
     @property
-    def files(self) -> list[Path]:
-        return [database.path for database in self._databases]
+    def warnings(self) -> list[str]:
+        """What has been learnt of the ledger's server, once it has answered."""
+        return self._entries.warnings
 
     async def ping(self) -> None:
         """Raise `Unavailable` unless both stores answer."""
@@ -78,23 +80,51 @@ class Stores:
         await self.accounts.save_uses()
 
     def close(self) -> None:
-        for database in self._databases:
-            database.close()
+        self._accounts.close()
+        self._entries.close()
+
+    def _open(self, url: str, kind: schema.Schema, create: bool) -> Database:
+        database: Database
+        backend, _, rest = url.partition(":")
+        if backend in ("postgresql", "postgres"):
+            with _driver("postgres"):
+                from authd.store.postgres import PostgreSQL
+            database = PostgreSQL(self._reactor, url, self._folder, kind, self._seconds)
+        elif backend == "sqlite" and rest:
+            database = file = SQLite(self._reactor, self._folder / rest, kind, self._seconds)
+            self.files.append(file.path)
+            if create:
+                file.create()
+            elif not file.path.exists():
+                remedy = "correct it, or run `authd init` or `authd restore`"
+                raise Misconfigured(f"store.{kind.name}: {file.path} does not exist: {remedy}")
+        else:
+            others = " or redis://..." if kind is schema.LEDGER else ""
+            raise Misconfigured(
+                f"store.{kind.name} must be sqlite:FILE or postgresql://...{others}"
+            )
+        database.migrate()
+        return database
 
 
-def _path(url: str, folder: Path, setting: str) -> Path:
-    kind, _, path = url.partition(":")
-    if kind != "sqlite" or not path:
-        raise Misconfigured(f'store.{setting} must have the form "sqlite:FILE"')
-    return folder / path
-
-
-def _site_secret(db: Connection, vault: MasterKey, restoring: bool) -> bytes:
+@contextmanager
+def _driver(extra: str) -> Iterator[None]:
     try:
-        secret = vault.site_secret(db)
-    except BrokenSeal:
-        # On a new machine, the old master key has been put over that of a site still empty.
-        if not restoring or db.execute("SELECT 1 FROM accounts").fetchone():
-            raise
-        secret = None
-    return secret or vault.new_site_secret(db)
+        yield
+    except ImportError as error:
+        missing = str(error).partition("\n")[0]
+        raise Misconfigured(f"{missing}: install authd with its extra [{extra}]") from None
+
+
+def _site_secret(accounts: Database, vault: MasterKey, restoring: bool) -> bytes:
+    def stored(db: Connection) -> bytes | None:
+        try:
+            return vault.site_secret(db)
+        except BrokenSeal:
+            # On a new machine, the old master key has been put over that of a site still empty.
+            if not restoring or db.execute("SELECT 1 FROM accounts LIMIT 1").fetchone():
+                raise
+            return None
+
+    secret = accounts.at_start(stored, writing=False)
+    return secret or accounts.at_start(lambda db: stored(db) or vault.new_site_secret(db))

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from authd.errors import NotFound, Rejected
 from authd.records import Account, Key, Name
+from authd.store.database import Connection
 from authd.store.masterkey import MasterKey, key_row
-from authd.store.sqlite import Connection
 from authd.text import fold_name
 
 

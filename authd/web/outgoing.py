@@ -1,28 +1,16 @@
-"""What all of authd's own HTTP requests need: verified TLS, bounded bodies, plain errors."""
+"""What all of authd's own HTTP requests need: bounded bodies and plain errors."""
 
-from pathlib import Path
 from typing import Any
 
 from OpenSSL import SSL
-from OpenSSL.crypto import X509
 from service_identity import CertificateError, VerificationError
 from twisted.internet.defer import Deferred
 from twisted.internet.protocol import Protocol
-from twisted.internet.ssl import Certificate, trustRootFromCertificates
 from twisted.python.failure import Failure
-from twisted.web.client import BrowserLikePolicyForHTTPS, ResponseDone
+from twisted.web.client import ResponseDone
 from twisted.web.http import PotentialDataLoss
 
 from authd.errors import TooLarge
-from authd.pki.trust import read_authorities
-
-
-def tls_policy(ca: str | Path | None) -> Any:
-    """Checks the chain against `ca`, or the system's CAs, and the name by service-identity."""
-    if not ca:
-        return BrowserLikePolicyForHTTPS()
-    roots = [Certificate(X509.from_cryptography(root)) for root in read_authorities(Path(ca))]
-    return BrowserLikePolicyForHTTPS(trustRootFromCertificates(roots))
 
 
 def read_body(response: Any, limit: int) -> Deferred[bytes]:

@@ -29,8 +29,17 @@ static_resources:
                               disabled: true
                         - match: {prefix: /}
                           route: {cluster: application}
-                      # Remove this if the application has logins of its own under an "anyone" rule.
-                      request_headers_to_remove: [authorization, x-wsse]
+                      request_headers_to_remove:
+                        # Some applications take these for a proxy, the path or the user.
+                        - proxy
+                        - x-original-url
+                        - x-rewrite-url
+                        - x-remote-user
+                        - x-forwarded-user
+                        # Remove these two if the application has logins of its own under an
+                        # "anyone" rule.
+                        - authorization
+                        - x-wsse
                 http_filters:
                   - name: envoy.filters.http.ext_authz
                     typed_config:

@@ -5,7 +5,7 @@ http:
   routers:
     application:
       rule: PathPrefix(`/`)
-      middlewares: [authd, no-credentials]
+      middlewares: [authd, clean]
       service: application
     # Only the pages: whoever reached /authd/check/ through here would count as a trusted proxy.
     authd-pages:
@@ -18,10 +18,16 @@ http:
         address: http://127.0.0.1:8080/authd/check/forward
         trustForwardHeader: false
         authResponseHeaders: [Remote-User, Remote-Groups, Remote-Name, Remote-Email, Remote-Scheme]
-    # Leave this out if the application has logins of its own under an "anyone" rule.
-    no-credentials:
+    clean:
       headers:
         customRequestHeaders:
+          # Some applications take these for a proxy, the path or the user.
+          Proxy: ""
+          X-Original-URL: ""
+          X-Rewrite-URL: ""
+          X-Remote-User: ""
+          X-Forwarded-User: ""
+          # Remove these two if the application has logins of its own under an "anyone" rule.
           Authorization: ""
           X-WSSE: ""
 

@@ -4,6 +4,7 @@ import argon2
 import pytest
 
 from authd.checkers.htpasswd import HtpasswdChecker
+from authd.checkers.passwdfile import parse_line
 from authd.errors import Malformed
 from authd.login import foreign
 from authd.testing import CheckerContract
@@ -167,3 +168,23 @@ def test_user_who_is_removed_and_never_returns_is_noticed_within_a_minute(clocke
 
     eventually(lambda: "ann is no longer in old" in clocked.log)
     assert clocked.json("key", "list", "ann") == []
+
+
+def test_file_that_has_lost_everyone_suspends_them_and_destroys_no_key(site, ann):
+    users = site.folder / "users"
+    htpasswd("-bB", users, "cy", ANN)
+    eventually(lambda: site.visitor().whoami(basic("cy", ANN)).status == 200)
+    whole = users.read_text()
+
+    users.write_text("")
+    eventually(lambda: ann.statuses() == [401] * 3)
+    assert "knows none of its accounts" in site.run("check", status=1).stdout
+
+    users.write_text(whole)
+    eventually(lambda: ann.statuses()[:2] == [200, 200])
+
+
+@pytest.mark.parametrize("extra", ["nologin", "userdb_x=1 allow_nets=192.0.2.0/24"])
+def test_dovecots_restrictions_are_not_silently_dropped(extra):
+    with pytest.raises(Malformed, match="cannot honour"):
+        parse_line(f"ann:{{PLAIN}}secret:1:1::/home::{extra}")

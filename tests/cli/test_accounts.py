@@ -29,7 +29,7 @@ def test_account_is_shown_changed_and_listed(site):
         (["user", "add", "ＢＯＢ"], "", "the account bob already exists"),
         (["user", "add", "-"], "", "cannot be empty"),
         (["user", "add", "a\x1b[2Jb"], "", "control character"),
-        (["user", "add", b"caf\xe9".decode(errors="surrogateescape")], "", "control character"),
+        (["user", "set", "bob", "--source", "ldpa"], "", "the nearest is ldap"),
         (["user", "add", "ann", "--password-stdin"], "\n", "is empty"),
         (["user", "add", "ann", "--password-stdin"], "p" * 1025, "limits.password_bytes"),
         (

@@ -68,7 +68,14 @@ def test_plugins_lists_the_six_schemes():
 
 
 @pytest.mark.parametrize(
-    "args", [["nonsense"], ["user", "add"], ["key", "add", "bob"], ["try", "x"]]
+    "args",
+    [
+        ["nonsense"],
+        ["user", "add"],
+        ["key", "add", "bob"],
+        ["try", "x"],
+        ["user", "add", "caf\udce9"],
+    ],
 )
 def test_wrong_usage_is_one_line_and_status_2(args):
     assert len(authd(*args, status=2).stderr.splitlines()) == 1

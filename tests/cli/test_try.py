@@ -39,3 +39,8 @@ def test_try_says_when_nobody_answers():
         unused.bind(("127.0.0.1", 0))
         url = f"http://127.0.0.1:{unused.getsockname()[1]}"
         assert "no answer from" in authd("try", "wsse", url, "-u", "x", stdin="x", status=1).stderr
+
+
+def test_try_does_not_take_an_open_url_for_a_login(daemon):
+    done = authd("try", "basic", f"{daemon.url}/authd/health", "-u", "bob", stdin="wrong", status=1)
+    assert "needs no login" in done.stderr

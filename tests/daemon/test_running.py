@@ -18,9 +18,9 @@ from tests.support.site import BIN, eventually
 from tests.support.speak import basic
 
 
-@pytest.fixture(params=[1])
+@pytest.fixture(params=[1, 2], ids=["one process", "two workers"])
 def site(site, request):
-    return site
+    return site.configure(server={"workers": request.param})
 
 
 def test_reload_applies_rules_checkers_and_certificates_in_one_step(site):

@@ -264,3 +264,11 @@ def test_https_upstream_is_verified(site):
 )
 def test_bad_rule_stops_the_start(site, rule, complaint):
     assert complaint in site.configure(rules=[rule]).run("serve", status=1).stderr
+
+
+def test_method_override_cannot_slip_past_a_rule(site, app):
+    rules = [{"methods": ["DELETE"], "allow": []}, {"allow": ["anyone"], "upstream": app.url}]
+    visitor = site.configure(rules=rules).start().visitor()
+    assert visitor.post("/?_method=delete", "").status == 400
+    assert visitor.post("/", "", {"X-HTTP-Method-Override": "DELETE"}).status == 400
+    assert visitor.post("/?_method=PUT", "").status == 200

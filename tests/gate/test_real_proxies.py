@@ -96,6 +96,7 @@ def front(kind, daemon, application, tmp_path_factory):
 def test_allowed_request_arrives_with_the_identity_and_no_credentials(front, daemon, app):
     visitor = front.visitor()
     forged = {"Remote-User": "admin", "Remote-Groups": "admins", "X-Forwarded-For": "192.0.2.1"}
+    forged |= dict.fromkeys(["Proxy", "X-Original-URL", "X-Forwarded-User"], "forged")
     assert visitor.post("/app/x?y=1", "body", basic() | forged).text == "the application"
     assert daemon.audit[-1]["address"] == visitor.address
     assert visitor.get("/public", forged).status == 200
@@ -108,6 +109,7 @@ def test_allowed_request_arrives_with_the_identity_and_no_credentials(front, dae
     )
     assert identity(first.headers) == BOB | {"Remote-Scheme": ["basic"]}
     assert identity(second.headers) == NOBODY
+    assert "forged" not in second.headers.values()
 
 
 def test_httplib2_answers_the_challenge(front, app):

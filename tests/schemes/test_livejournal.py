@@ -315,3 +315,19 @@ def test_sessionexpire_ends_only_the_callers_named_sessions(visitor):
     assert live() == [3, 4]
     assert over_flat(visitor, "sessionexpire", headers=cookies[3], expireall=1, **BY_COOKIE) == {}
     assert live() == [4]
+
+
+def test_cookie_cannot_be_traded_for_a_longer_one(clocked):
+    visitor = clocked.start().visitor()
+    reply = over_flat(
+        visitor, "sessiongenerate", headers=lj_cookie(visitor), expiration="long", **BY_COOKIE
+    )
+    clocked.advance(86_400)
+    assert visitor.whoami({"Cookie": f"ljsession={reply['ljsession']}"}).status == 401
+
+
+@pytest.mark.parametrize("name", ["two-ways", "under-score", "no-body"])
+def test_throttle_does_not_tell_which_spelling_of_a_name_exists(visitor, name):
+    for _ in range(10):
+        over_flat(visitor, "login", name.replace("-", "_"), password="no")
+    assert "temporarily banned" in over_flat(visitor, "login", name, password="no")

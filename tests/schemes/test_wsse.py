@@ -159,3 +159,14 @@ def test_no_rewriting_of_a_spent_token_passes(daemon, first, second, moved):
 
     visitor = daemon.visitor()
     assert (send(first), send(second, moved)) == (200, 401)
+
+
+def test_raising_max_age_reopens_no_token(clocked):
+    visitor, token = clocked.start().visitor(), wsse(when=created(clocked.now()))
+    assert visitor.whoami(token).status == 200
+    clocked.advance(400)
+    for _ in range(2):
+        clocked.configure(schemes={"wsse": {"max_age": 3600}}).reload()
+        assert visitor.whoami(token).status == 401
+    clocked.advance(1000)
+    assert visitor.whoami(wsse(when=created(clocked.now() - 1200))).status == 200

@@ -1,4 +1,4 @@
-"""The ledger's contract."""
+"""The ledger's contract, on every back end."""
 
 from contextlib import closing
 
@@ -15,6 +15,10 @@ from authd.store.stores import Stores
 
 
 class ThreadedClock(Clock):
+    """Only the time is false. Timers and threads are the reactor's."""
+
+    callLater = staticmethod(reactor.callLater)
+
     def __getattr__(self, name):
         return getattr(reactor, name)
 
@@ -27,9 +31,9 @@ def clock():
 
 
 @pytest.fixture
-def ledger(site, clock):
+def ledger(site, backend, clock):
     limits = Limits(handshakes_per_address=3, handshakes=5, counters=2)
-    store = load_settings(site.config).store
+    store = load_settings(site.configure(store=backend.urls).config).store
     with closing(Stores(clock, store, site.folder, limits, serving=True)) as stores:
         yield stores.ledger
 
@@ -87,6 +91,20 @@ async def test_counter_loses_no_count_and_is_held_from_its_limit(ledger, clock):
     assert await ledger.tallies([("a",), ("b",)]) == [(10, 1330), (0, 0)]
     clock.advance(300)
     assert await count() == (1, 1390)
+
+
+@ensureDeferred
+async def test_clearing_forgets_everything_and_sweeping_only_what_has_expired(ledger, clock):
+    await ledger.put(("brief",), b"", 1010, "session", (1,))
+    await ledger.put(("lasting",), b"\x00\xff", 2000, "session", (1,))
+    clock.advance(20)
+    await ledger.tidy()
+    clock.advance(-20)
+    assert [entry.value for entry in await ledger.scan("session")] == [b"\x00\xff"]
+
+    await ledger._entries.clear()
+    await ledger.tidy()
+    assert await ledger.scan("session", (1,)) == []
 
 
 @ensureDeferred

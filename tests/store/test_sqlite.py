@@ -8,7 +8,7 @@ from twisted.internet import reactor
 from twisted.internet.defer import DeferredList
 
 from authd.store.schema import Schema
-from authd.store.sqlite import Database
+from authd.store.sqlite import SQLite
 
 FIRST = Schema("test", 1, ("CREATE TABLE t (n INTEGER)",))
 SECOND = Schema("test", 1, (*FIRST.steps, "ALTER TABLE t ADD COLUMN m INTEGER DEFAULT 7"))
@@ -16,7 +16,7 @@ SECOND = Schema("test", 1, (*FIRST.steps, "ALTER TABLE t ADD COLUMN m INTEGER DE
 
 @pytest.fixture
 def database(tmp_path):
-    with closing(Database(reactor, tmp_path / "test.db", FIRST)) as database:
+    with closing(SQLite(reactor, tmp_path / "test.db", FIRST)) as database:
         database.create()
         database.migrate()
         yield database
@@ -64,7 +64,7 @@ async def test_failed_job_leaves_nothing_and_spares_its_group(database):
 
 def test_older_schema_is_brought_up_with_its_rows(database):
     database.at_start(insert(1))
-    Database(reactor, database.path, SECOND).migrate()
+    SQLite(reactor, database.path, SECOND).migrate()
     assert rows(database) == [(1, 7)]
 
 

@@ -19,6 +19,7 @@ import tomli_w
 from prometheus_client.parser import text_string_to_metric_families
 
 from authd import testing
+from tests.support import speak
 
 BIN = Path(sys.executable).parent
 _CLOCKED = Path(__file__).with_name("clocked.tac")
@@ -135,6 +136,19 @@ class Site(testing.Site):
 
     def add_user(self, name, password, *args):
         return self.json("user", "add", name, "--password-stdin", *args, stdin=password)
+
+    def add_bob(self):
+        details = ("--group", "authors", "--full-name", "Bob Example", "--email", "bob@example.org")
+        self.add_user("bob", speak.PASSWORD, *details)
+        for scheme, secret, *more in (
+            ("basic", speak.BASIC_KEY),
+            ("wsse", speak.WSSE_KEY),
+            ("livejournal", speak.LJ_KEY),
+            ("pixelpost", speak.PRIVATE_KEY, "--public-key", speak.PUBLIC_KEY),
+        ):
+            self.run("key", "add", "bob", "--scheme", scheme, "--secret-stdin", *more, stdin=secret)
+        self.run("cert", "issue", "bob", "--out", self.folder)
+        return self
 
     def start(self, *args, command=None, **options):
         twistd = [BIN / "twistd", "--nodaemon", "--pidfile="]

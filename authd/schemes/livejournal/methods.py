@@ -149,14 +149,17 @@ class Methods:
 
     async def _sessiongenerate(self, call: Call, identity: Identity) -> Result:
         secret = random_secret()
-        # A cookie that is bound to an address cannot be traded for one that is not.
-        inherited = identity.session is not None and identity.session.bound
+        lifetime: float = 30 * _DAY if call.fields.get("expiration") == "long" else _DAY
+        inherited = False
+        if identity.session is not None:  # a cookie cannot be traded for a better one
+            lifetime = min(lifetime, identity.session.expires - self._context.clock.seconds())
+            inherited = identity.session.bound
         session = await self._context.sessions.start(
             (secret,),
             identity.account,
             identity.key,
             self._context.client(call.request),
-            lifetime=30 * _DAY if call.fields.get("expiration") == "long" else _DAY,
+            lifetime=lifetime,
             bound=inherited or call.flag("ipfixed") or call.flag("bindtoip"),
         )
         return {"ljsession": wire.Cookie(identity.account.id, session.id, secret).text}

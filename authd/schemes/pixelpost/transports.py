@@ -146,7 +146,8 @@ def _required(body: bytes) -> bytes:
 
 def _from_element(element: Element) -> object:
     if len(element) == 0:
-        return element.text or ""
+        text = element.text or ""
+        return text if text.strip() or element.tag != "request" else ""
     if all(child.tag == "item" for child in element):
         return [_from_element(child) for child in element]
     members = {child.tag: _from_element(child) for child in element}

@@ -6,6 +6,7 @@ from typing import Any
 from twisted.web.server import Request
 from zope.interface import implementer
 
+from authd.concurrency import Merged
 from authd.errors import Blame, Malformed, Refused
 from authd.interfaces import IHeaderCredentialFactory, ILoginCredentials, ISchemeContext, Proof
 from authd.login.checker import SchemeChecker, prove_by_key
@@ -59,10 +60,14 @@ class TokenChecker(SchemeChecker):
         super().__init__(context)
         self._max_age = max_age
         self._max_skew = max_skew
+        self._earliest: float | None = None
+        self._looking: Merged[float] = Merged()
 
     async def check(self, credentials: UsernameToken) -> Proof:
         token = credentials.token
-        self._check_time(token)
+        if self._earliest is None:
+            self._earliest = await self._looking.run(None, self._find_earliest)
+        self._check_time(token, self._earliest)
         matched: list[bytes] = []
 
         def matches(material: bytes) -> bool:
@@ -81,9 +86,18 @@ class TokenChecker(SchemeChecker):
         )
         return proof
 
-    def _check_time(self, token: wire.Token) -> None:
+    async def _find_earliest(self) -> float:
+        """When `max_age` is raised, tokens that were forgotten under the old one must stay out."""
+        before, earliest = map(float, (await self.context.recall("max_age") or b"inf -inf").split())
+        if before < self._max_age:
+            earliest = self.context.clock.seconds() - before
+        if before != self._max_age:
+            await self.context.remember("max_age", f"{self._max_age} {earliest}".encode())
+        return earliest
+
+    def _check_time(self, token: wire.Token, earliest: float) -> None:
         age = self.context.clock.seconds() - token.time
-        if not -self._max_skew <= age < self._max_age:
+        if not -self._max_skew <= age < self._max_age or token.time <= earliest:
             problem = f"Created is {abs(age):.0f} s in the {'past' if age > 0 else 'future'}"
             detail = f"{problem}: check the client's clock and time zone"
             raise Refused("bad-time", detail, blame=Blame.NOBODY, public=problem)

@@ -1,0 +1,220 @@
+"""An SQL database, used from the reactor without ever blocking it.
+
+A job is a function of a connection. Jobs that arrive while a transaction is being committed go
+into the next one together, so one fsync serves many requests. A job's Deferred fires only after
+its transaction has been committed. Reads have their own thread, and never wait for an fsync.
+
+Write transactions run one at a time on every back end, so the same SQL is atomic on each.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing, suppress
+from typing import Any, Protocol, TypeVar
+
+from twisted.internet.defer import Deferred
+from twisted.python.failure import Failure
+
+from authd.concurrency import Pool
+from authd.errors import Misconfigured, Unavailable
+from authd.store.schema import Schema
+
+T = TypeVar("T")
+
+
+class Connection(Protocol):
+    """Parameters are written `?`."""
+
+    def execute(self, sql: str, parameters: Any = ..., /) -> Any: ...
+    def executemany(self, sql: str, parameters: Iterable[Any], /) -> Any: ...
+    def close(self) -> None: ...
+
+
+Job = Callable[[Connection], T]
+
+
+class StoreFailed(Unavailable):
+    backend = "store"
+
+
+class Database(ABC):
+    """`name` is fit for the log. Past `seconds`, if given, jobs fail rather than wait."""
+
+    errors: tuple[type[Exception], ...]
+
+    def __init__(self, reactor: Any, name: str, schema: Schema, seconds: float | None) -> None:
+        self.name = name
+        self.schema = schema
+        self._reads = _Lane(reactor, self, False, seconds)
+        self._writes = _Lane(reactor, self, True, seconds)
+
+    def read(self, job: Job[T]) -> Deferred[T]:
+        return self._reads.submit(job)
+
+    def write(self, job: Job[T]) -> Deferred[T]:
+        return self._writes.submit(job)
+
+    def at_start(self, job: Job[T], writing: bool = True) -> T:
+        """Run a job now, and leave nothing open that a fork could damage."""
+        try:
+            with closing(self.connect()) as db:
+                self.begin(db, writing)
+                result = job(db)
+                db.execute("COMMIT")
+                return result
+        except self.errors as error:
+            raise Misconfigured(f"cannot use {self.name}: {self.explain(error)}") from None
+
+    def migrate(self) -> None:
+        if self.at_start(self._steps_left, writing=False):
+            self.at_start(self._migrate)
+
+    def close(self) -> None:
+        self._reads.close()
+        self._writes.close()
+
+    def _steps_left(self, db: Connection) -> Sequence[str]:
+        version, steps = self.version(db), self.schema.steps
+        if version > len(steps):
+            raise Misconfigured(
+                f"{self.name} has schema version {version}, newer than the"
+                f" {len(steps)} that this authd knows: upgrade authd"
+            )
+        return steps[version:]
+
+    def _migrate(self, db: Connection) -> None:
+        for step in self._steps_left(db):  # asked again: another process may have won
+            for statement in step.split(";"):
+                db.execute(self.in_dialect(statement))
+        self.set_version(db, len(self.schema.steps))
+
+    @abstractmethod
+    def connect(self) -> Connection: ...
+
+    @abstractmethod
+    def begin(self, db: Connection, writing: bool) -> None: ...
+
+    @abstractmethod
+    def version(self, db: Connection) -> int: ...
+
+    @abstractmethod
+    def set_version(self, db: Connection, version: int) -> None: ...
+
+    @abstractmethod
+    def interrupt(self, db: Connection) -> None:
+        """From another thread, make the one that is stuck on this connection give up."""
+
+    def in_dialect(self, definition: str) -> str:
+        return definition
+
+    def explain(self, error: Exception) -> str:
+        return str(error)
+
+
+class _Lane:
+    """One connection on one thread, running whatever has queued up as one transaction."""
+
+    def __init__(
+        self, reactor: Any, database: Database, writing: bool, seconds: float | None
+    ) -> None:
+        self._reactor = reactor
+        self._database = database
+        self._writing = writing
+        self._seconds = seconds
+        self._thread = Pool(reactor, database.schema.name, threads=1, queue=0)
+        self._queue: list[tuple[Job[Any], Deferred[Any]]] = []
+        self._batch: list[tuple[Job[Any], Deferred[Any]]] = []
+        self._draining = False
+        self._stuck = False
+        self._db: Connection | None = None
+
+    def submit(self, job: Job[T]) -> Deferred[T]:
+        result: Deferred[T] = Deferred()
+        if self._stuck:
+            result.errback(self._too_slow())
+            return result
+        self._queue.append((job, result))
+        if not self._draining:
+            self._draining = True
+            Deferred.fromCoroutine(self._drain())
+        return result
+
+    def close(self) -> None:
+        self._thread.close(wait=not self._stuck)
+        if not self._stuck:
+            self._disconnect()
+
+    async def _drain(self) -> None:
+        while self._queue:
+            self._batch, self._queue = self._queue, []
+            timer = self._seconds and self._reactor.callLater(self._seconds, self._give_up)
+            try:
+                outcomes = await self._thread.run(self._run, [job for job, _ in self._batch])
+            except Unavailable:
+                outcomes = [Failure()] * len(self._batch)
+            if timer and timer.active():
+                timer.cancel()
+            self._stuck = False
+            for (_, result), outcome in zip(self._batch, outcomes, strict=False):
+                result.callback(outcome)  # a Failure goes down the errbacks
+        self._batch = []
+        self._draining = False
+
+    def _give_up(self) -> None:
+        """A write may yet be committed, but nobody is told that it was."""
+        self._stuck = True
+        waiting, self._batch, self._queue = self._batch + self._queue, [], []
+        if self._db is not None:
+            with suppress(*self._database.errors):
+                self._database.interrupt(self._db)
+        for _, result in waiting:
+            result.errback(self._too_slow())
+
+    def _too_slow(self) -> StoreFailed:
+        return StoreFailed(
+            f"{self._database.name}: slower than limits.store_seconds ({self._seconds})"
+        )
+
+    def _run(self, jobs: Sequence[Job[Any]]) -> list[Any]:
+        try:
+            db = self._begin()
+            try:
+                outcomes = [job(db) for job in jobs]
+            except self._database.errors:
+                raise
+            except Exception:
+                failure = Failure()
+                db.execute("ROLLBACK")
+            else:
+                db.execute("COMMIT")
+                return outcomes
+        except self._database.errors as error:
+            self._disconnect()
+            raise StoreFailed(f"{self._database.name}: {self._database.explain(error)}") from None
+        # One job's own error rolled the others back too, so give each a transaction to itself.
+        return [failure] if len(jobs) == 1 else [self._run_alone(job) for job in jobs]
+
+    def _run_alone(self, job: Job[Any]) -> Any:
+        try:
+            return self._run([job])[0]
+        except Unavailable:
+            return Failure()
+
+    def _begin(self) -> Connection:
+        if self._db is not None:
+            try:
+                self._database.begin(self._db, self._writing)
+                return self._db
+            except self._database.errors:  # the server may have restarted since
+                if self._stuck:
+                    raise
+                self._disconnect()
+        self._db = self._database.connect()
+        self._database.begin(self._db, self._writing)
+        return self._db
+
+    def _disconnect(self) -> None:
+        db, self._db = self._db, None
+        if db is not None:
+            with suppress(*self._database.errors):
+                db.close()
