@@ -1,9 +1,10 @@
 PYTHON ?= python3
 PORT ?= 8080
 TLS_PORT ?= 8443
+FUZZ_SECONDS ?= 30
 BIN = .venv/bin
 
-.PHONY: run test drivers lint lock deb
+.PHONY: run test drivers lint bench fuzz lock deb
 
 run: .venv/run.installed
 	@PATH="$(BIN):$$PATH" sh examples/demo.sh demo $(PORT) $(TLS_PORT)
@@ -20,6 +21,12 @@ lint: .venv/test.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+bench: .venv/test.installed .venv/bench.installed
+	$(BIN)/python -m benchmarks $(ONLY)
+
+fuzz: .venv/test.installed .venv/fuzz.installed
+	$(BIN)/python -m tests.fuzz $(FUZZ_SECONDS) $(ONLY)
+
 # Built in a copy, since dpkg-buildpackage writes beside and inside the tree.
 deb:
 	rm -rf build/deb dist/twisted-authd_*
@@ -34,6 +41,8 @@ lock: .venv/test.installed
 	$(LOCK) setup.py requirements/build.in -o requirements/run.txt
 	$(LOCK) setup.py $(DRIVERS) -c requirements/run.txt -o requirements/drivers.txt
 	$(LOCK) setup.py requirements/build.in requirements/test.in -c requirements/drivers.txt -c requirements/run.txt -o requirements/test.txt
+	$(LOCK) requirements/bench.in -c requirements/test.txt -o requirements/bench.txt
+	$(LOCK) requirements/fuzz.in -o requirements/fuzz.txt
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

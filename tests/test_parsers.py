@@ -1,74 +1,21 @@
 """For any bytes, each parser returns a value or raises the protocol error."""
 
 import xmlrpc.client
-from contextlib import suppress
-from functools import partial
+from pathlib import Path
 from urllib.parse import urlencode
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from twisted.web.http_headers import Headers
 
 from authd import text
-from authd.errors import Malformed
-from authd.pki.files import parse_certificates, parse_crls
-from authd.pki.names import DistinguishedName
 from authd.schemes.livejournal import wire as livejournal
-from authd.schemes.pixelpost import transports
-from authd.schemes.wsse import wire as wsse
-from authd.web import forms, headers
+from authd.web import forms
 from authd.web import xmlrpc as rpc
-from authd.web.cookies import cookie_values
 from tests.support import speak
+from tests.support.parsers import PARSERS, check
 
-CALL = xmlrpc.client.dumps(({"a": [1, 1.5, b"x", "y"], "b": {"c": True}},), "m", encoding="latin-1")
-FAULT = xmlrpc.client.dumps(xmlrpc.client.Fault(1, "x"))
-PEM = "-----BEGIN {0}-----\nMIIBAA==\n-----END {0}-----\n"
-
-
-def parse_response(body):
-    with suppress(rpc.Fault):
-        rpc.parse_response(body, 8)
-
-
-PARSERS = {
-    "basic": (headers.basic_pair, speak.b64("bob:secret")),
-    "wsse": (wsse.parse, speak.wsse(nonce="abcd", when="2003-12-15T14:43:07+01:00")["X-WSSE"]),
-    "form": (partial(forms.parse_form, single=["a"]), "a=1&b=%ff+&a=1"),
-    "xmlrpc call": (partial(rpc.parse_call, nesting=8), CALL),
-    "xmlrpc response": (parse_response, FAULT),
-    "flat": (livejournal.parse_flat, "success\nOK\n"),
-    "cookie": (
-        lambda data: [
-            livejournal.Cookie.parse(v)
-            for v in cookie_values(Headers({b"Cookie": [data]}), ["ljsession"])
-        ],
-        "a=b; ljsession=v1%3Au1:s2:aX//1",
-    ),
-    "json": (
-        partial(transports.from_json, nesting=8),
-        r'{"method":"m","request":{"a":[1e9,"\u00e9"]}}',
-    ),
-    "xml": (
-        partial(transports.from_xml, nesting=8),
-        "<xml><request><a><item>1</item></a></request></xml>",
-    ),
-    "php form": (
-        lambda data: transports.from_url(["m", "json"], data, b"", 8),
-        "a.b=1&f[]=1&f[7][k]=2",
-    ),
-    "certificate": (parse_certificates, PEM.format("CERTIFICATE")),
-    "crl": (parse_crls, PEM.format("X509 CRL")),
-    "slash name": (
-        lambda data: str(DistinguishedName.parse(text.decode(data))),
-        r"/DC=a/CN=b\/c\xC3+UID=d",
-    ),
-    "comma name": (
-        lambda data: str(DistinguishedName.parse(text.decode(data))),
-        r'CN="a,b",1.2.3=#160161,O=\C3',
-    ),
-}
+FUZZED = sorted(Path(__file__).with_name("fuzzed").iterdir())
 MARKS = [
     b"\xff\xfe",
     b"\xfe\xff",
@@ -89,27 +36,23 @@ EDITS = st.lists(st.tuples(st.integers(0, 1000), st.integers(0, 8), PIECES), max
 
 @pytest.mark.parametrize("name", PARSERS)
 def test_parser_returns_a_value_or_a_printable_protocol_error(name):
-    parse, sample = PARSERS[name]
-
-    def complaint(data):
-        try:
-            parse(data)
-        except Malformed as error:
-            return str(error)
-        return ""
-
     # Nested, because pytest-twisted cannot run a property that is also parametrised.
     @settings(max_examples=300)
     @given(edits=EDITS, noise=st.binary(max_size=60))
     def holds(edits, noise):
-        data = speak.raw(sample)
+        data = speak.raw(PARSERS[name][1])
         for position, length, piece in edits:
             position %= len(data) + 1
             data = data[:position] + piece + data[position + length :]
-        assert complaint(data).isprintable()
-        assert complaint(noise).isprintable()
+        check(name, data)
+        check(name, noise)
 
     holds()
+
+
+@pytest.mark.parametrize("found", FUZZED, ids=lambda path: path.name)
+def test_input_that_once_broke_a_parser_does_not(found):
+    check(found.name.partition(".")[0], found.read_bytes())
 
 
 @settings(max_examples=60)

@@ -22,6 +22,8 @@ from authd.store.site import SiteValues
 
 RECORD = "ledger"
 _PAUSE_SECONDS = 1
+# Counting on a lost witness makes it anew, from 1, and that must not pass for the old one.
+_FIRST_TALLY = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -95,19 +97,25 @@ class Continuity:
         if stored is None:  # a site that has never served has nothing to refuse
             return await self._begin(0)
         era = msgspec.msgpack.decode(stored, type=Era)
-        (seen,) = await self._entries.get([era.witness.name])
-        if seen is None or seen.tally < era.witness.tally:
-            self._log.warn(
-                "The ledger was lost, emptied, swapped or restored. Sessions have ended, and"
-                " one-time values that it might have recorded are refused."
-            )
-            await self._entries.clear()
-            return await self._begin(self._clock.seconds())
-        return replace(era, witness=await self._advance(era.witness.name)) if written else era
+        name, reached = era.witness
+        if self._era is not None and self._era.witness.name == name:
+            reached = max(reached, self._era.witness.tally)  # both stores may have gone back
+        (seen,) = await self._entries.get([name])
+        if seen is not None and seen.tally >= reached:
+            if not written:
+                return replace(era, witness=Witness(name, reached))
+            if (moved := await self._advance(name, 0)).tally > reached:
+                return replace(era, witness=moved)
+        self._log.warn(
+            "The ledger was lost, emptied, swapped or restored. Sessions have ended, and"
+            " one-time values that it might have recorded are refused."
+        )
+        await self._entries.clear()
+        return await self._begin(self._clock.seconds())
 
     async def _begin(self, moment: float) -> Era:
-        return Era(await self._advance(secrets.token_bytes(16)), moment)
+        return Era(await self._advance(secrets.token_bytes(16), _FIRST_TALLY), moment)
 
-    async def _advance(self, name: bytes) -> Witness:
-        first = Row(name, "witness", None, b"", 0, math.inf)
+    async def _advance(self, name: bytes, if_new: int) -> Witness:
+        first = Row(name, "witness", None, b"", if_new, math.inf)
         return Witness(name, (await self._entries.count(first, 0, math.inf)).tally)

@@ -35,7 +35,7 @@ _IF_EXPIRED = " WHERE entries.expires <= ?"
 
 
 class Entries(Protocol):
-    """What a back end gives the ledger. Each method is atomic, and takes an expired row for none."""
+    """What a back end gives the ledger. Each method is atomic, and ignores expired rows."""
 
     warnings: list[str]
 
@@ -186,4 +186,4 @@ def _get(db: Connection, name: bytes, now: float) -> Row | None:
 
 
 def _add(db: Connection, row: Row, now: float) -> bool:
-    return db.execute(_INSERT + _OR_REPLACE + _IF_EXPIRED, (*row, now)).rowcount == 1
+    return bool(db.execute(_INSERT + _OR_REPLACE + _IF_EXPIRED, (*row, now)).rowcount)

@@ -23,7 +23,7 @@ class SQLite(Database):
             raise Misconfigured(f"SQLite {sqlite3.sqlite_version} is too old: 3.35 is needed")
         super().__init__(reactor, str(path), schema, seconds)
         self.path = path
-        self._lock_wait = _LOCK_WAIT_SECONDS if seconds is None else seconds / 2
+        self._lock_wait = _LOCK_WAIT_SECONDS if seconds is None else seconds / 3  # it is tried twice
         self._inode: int | None = None
 
     def create(self) -> None:

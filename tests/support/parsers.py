@@ -1,0 +1,124 @@
+"""Each parser that authd has, with a sample: for the property test, and for `make fuzz`.
+
+A parser returns or raises `Malformed`. Where its result is written out again, that must read back
+the same.
+"""
+
+import xmlrpc.client
+from contextlib import suppress
+from functools import partial
+from ipaddress import ip_address, ip_network
+from urllib.parse import parse_qsl
+
+from twisted.web.http_headers import Headers
+
+from authd import text
+from authd.checkers import passwdfile
+from authd.cli import userfiles
+from authd.errors import Malformed
+from authd.login import foreign
+from authd.pki.files import parse_certificates, parse_crls
+from authd.pki.names import DistinguishedName
+from authd.schemes.clarens import gridmap
+from authd.schemes.livejournal import forwarding
+from authd.schemes.livejournal import wire as livejournal
+from authd.schemes.pixelpost import transports
+from authd.schemes.wsse import wire as wsse
+from authd.targets import Target
+from authd.web import forms, headers
+from authd.web import xmlrpc as rpc
+from authd.web.address import Clients
+from authd.web.cookies import cookie_values
+from tests.support import speak
+
+CALL = xmlrpc.client.dumps(({"a": [1, 1.5, b"x", "y"], "b": {"c": True}},), "m", encoding="latin-1")
+FAULT = xmlrpc.client.dumps(xmlrpc.client.Fault(1, "x"))
+PEM = "-----BEGIN {0}-----\nMIIBAA==\n-----END {0}-----\n"
+SHA = "{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g="
+
+
+def xmlrpc_call(data):
+    call = rpc.parse_call(data, 8)
+    assert rpc.parse_call(rpc.dump_call(call.method, call.params), 8) == call
+
+
+def xmlrpc_response(data):
+    with suppress(rpc.Fault):
+        rpc.parse_response(data, 8)
+
+
+def forwarded_form(data):
+    onward = parse_qsl(forwarding.flat_call(data, "postevent", "bob").decode(), True)
+    assert [value for name, value in onward if name.lower() == "user"] == ["bob"]
+
+
+def cookies(data):
+    for value in cookie_values(Headers({b"Cookie": [data]}), ["ljsession"]):
+        livejournal.Cookie.parse(value)
+
+
+def forwarded_for(data):
+    clients = Clients([ip_network("10.0.0.0/8")], allow_cleartext=False)
+    proxy = clients.direct(ip_address("10.0.0.1"), False)
+    ip_address(clients.identify(proxy, False, Headers({b"X-Forwarded-For": [data]})).address)
+
+
+def distinguished_name(data):
+    name = DistinguishedName.parse(text.decode(data))
+    assert DistinguishedName.parse(str(name)) == name
+
+
+def url(data):
+    target = Target.from_url(b"GET", data)
+    again = Target.parse(b"GET", target.host.encode(), target.normal_uri)
+    assert (again.host, again.path, again.segments) == (target.host, target.path, target.segments)
+
+
+def people(data):
+    reading = userfiles.read_people(data, None)
+    assert all(error.isprintable() for error in reading.errors.values())
+
+
+PARSERS = {
+    "basic": (headers.basic_pair, speak.b64("bob:secret")),
+    "wsse": (wsse.parse, speak.wsse(nonce="abcd", when="2003-12-15T14:43:07+01:00")["X-WSSE"]),
+    "form": (partial(forms.parse_form, single=["a"]), "a=1&b=%ff+&a=1"),
+    "forwarded-form": (forwarded_form, "user=ann&USER[]=ann&event=a;user=ann"),
+    "xmlrpc-call": (xmlrpc_call, CALL),
+    "xmlrpc-response": (xmlrpc_response, FAULT),
+    "flat": (livejournal.parse_flat, "success\nOK\n"),
+    "cookie": (cookies, "a=b; ljsession=v1%3Au1:s2:aX//1"),
+    "json": (
+        partial(transports.from_json, nesting=8),
+        r'{"method":"m","request":{"a":[1e9,"\u00e9"]}}',
+    ),
+    "xml": (
+        partial(transports.from_xml, nesting=8),
+        "<xml><request><a><item>1</item></a></request></xml>",
+    ),
+    "php-form": (
+        lambda data: transports.from_url(["m", "json"], data, b"", 8),
+        "a.b=1&f[]=1&f[7][k]=2",
+    ),
+    "forwarded-for": (forwarded_for, "[::ffff:192.0.2.1%eth0]:80, unix:, 10.0.0.2:1"),
+    "url": (url, "https://Example.org.:443/a/../%7eb;c//%C3%A9/?d#e"),
+    "certificate": (parse_certificates, PEM.format("CERTIFICATE")),
+    "crl": (parse_crls, PEM.format("X509 CRL")),
+    "slash-name": (distinguished_name, r"/DC=a/CN=b\/c\xC3+UID=d"),
+    "comma-name": (distinguished_name, r'CN="a,b",1.2.3=#160161,O=\C3'),
+    "grid-mapfile": (partial(gridmap.parse, name="map"), '"/O=a/CN=b \\"c" bob,ann # d\n/O=e f\n'),
+    "hash": (lambda data: foreign.verifier(text.decode(data)), "{SSHA256.hex}" + "ab" * 36),
+    "htpasswd": (people, f"bob:{SHA}\r\n# a\nann:{{PLAIN}}x:1:1:Ann,,::nologin\ncy:!\n"),
+    "csv": (people, f'Title\nName;Password;Hash;Groups\nbob;007;;"a;b"\nann;;{SHA};\n'),
+    "groups": (passwdfile.parse_groups, 'authors: bob "ann b", cy\n'),
+}
+
+
+def check(name, data):
+    try:
+        PARSERS[name][0](data)
+    except Malformed as error:
+        complaint = str(error)
+    else:
+        complaint = ""
+    assert complaint.isprintable()
