@@ -10,6 +10,7 @@ run: .venv/run.installed
 	@PATH="$(BIN):$$PATH" sh examples/demo.sh demo $(PORT) $(TLS_PORT)
 
 test: .venv/test.installed
+	$(BIN)/python -m compileall -q authd
 	$(BIN)/pytest -n auto
 
 # python-ldap is compiled, so `make test` does without the drivers unless this has been run.

@@ -1,7 +1,10 @@
 """Keeping slow work off the reactor, and doing it once."""
 
+import os
+import sys
 from collections import OrderedDict
-from collections.abc import Callable, Coroutine, Hashable
+from collections.abc import Callable, Coroutine, Generator, Hashable
+from contextlib import suppress
 from functools import partial
 from threading import Thread
 from typing import Any, Generic, TypeVar
@@ -17,17 +20,57 @@ from authd.errors import Unavailable
 T = TypeVar("T")
 
 
+def begin(work: Coroutine[Any, Any, T]) -> T | Deferred[T]:
+    """Like `Deferred.fromCoroutine`, but work that never waits just returns or raises.
+
+    Most logins never wait, and a Deferred for each of their steps would be a tenth of their cost.
+    """
+    try:
+        awaited = work.send(None)
+    except StopIteration as done:
+        return done.value  # type: ignore[no-any-return]
+    return Deferred.fromCoroutine(_carry_on(work, awaited))
+
+
+def _carry_on(work: Coroutine[Any, Any, T], awaited: Any) -> Generator[Any, Any, T]:
+    try:
+        while True:
+            try:
+                result = yield awaited
+            except BaseException as error:
+                awaited = work.throw(error)
+            else:
+                awaited = work.send(result)
+    except StopIteration as done:
+        return done.value  # type: ignore[no-any-return]
+
+
+class _Thread(Thread):
+    def __init__(self, nice: int, **options: Any) -> None:
+        super().__init__(daemon=True, **options)
+        self._nice = nice
+
+    def run(self) -> None:
+        if self._nice and sys.platform == "linux":  # elsewhere it would be the whole process
+            with suppress(OSError):
+                os.nice(self._nice)
+        super().run()
+
+
 class Pool:
     """A few threads behind a bounded queue.
 
     They start at first use, because threads do not survive the fork by which twistd detaches.
+    `nice` makes them give way to the reactor, for work that a stranger can ask for.
     """
 
-    def __init__(self, reactor: IReactorFromThreads, name: str, threads: int, queue: int) -> None:
+    def __init__(
+        self, reactor: IReactorFromThreads, name: str, threads: int, queue: int, nice: int = 0
+    ) -> None:
         self._reactor = reactor
         self._name = name
         self._threads = ThreadPool(0, threads, name)
-        self._threads.threadFactory = partial(Thread, daemon=True)  # type: ignore[assignment]
+        self._threads.threadFactory = partial(_Thread, nice)  # type: ignore[assignment]
         self._capacity = threads + queue
         self.jobs = 0
 
@@ -79,7 +122,7 @@ class Recent(Generic[T]):
     """Values that are forgotten after `seconds`, or oldest first beyond `size`."""
 
     def __init__(self, clock: IReactorTime, seconds: float, size: int) -> None:
-        self._clock = clock
+        self._now = clock.seconds
         self._seconds = seconds
         self._size = size
         self._values: OrderedDict[Hashable, tuple[float, T]] = OrderedDict()
@@ -87,12 +130,12 @@ class Recent(Generic[T]):
     def get(self, name: Hashable) -> T | None:
         found = self._values.get(name)
         # The lower bound keeps a clock that is set back from prolonging anything.
-        if found is not None and 0 <= self._clock.seconds() - found[0] < self._seconds:
+        if found is not None and 0 <= self._now() - found[0] < self._seconds:
             return found[1]
         return None
 
-    def put(self, name: Hashable, value: T) -> None:
+    def put(self, name: Hashable, value: T, as_of: float | None = None) -> None:
         self._values.pop(name, None)
-        self._values[name] = (self._clock.seconds(), value)
+        self._values[name] = (self._now() if as_of is None else as_of, value)
         if len(self._values) > self._size:
             self._values.popitem(last=False)

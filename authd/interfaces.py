@@ -260,8 +260,11 @@ class ISessions(Interface):
     ) -> Awaitable[Session]:
         """Start a session, in place of any with this handle. `bound` ties it to the address."""
 
-    def find(handle: Name) -> Awaitable[Session | None]:
-        """The live session with this handle."""
+    def find(handle: Name, *, recent: bool = False) -> Awaitable[Session | None]:
+        """The live session with this handle.
+
+        `recent` is faster, but can miss what another process did in the last 0.25 s.
+        """
 
     def of(account: Account) -> Awaitable[list[Session]]:
         """The account's live sessions."""

@@ -1,7 +1,7 @@
 """One process's counts, kept as plain numbers so that several processes' can be added up."""
 
 from bisect import bisect_left
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 Sample = tuple[str, tuple[str, ...], float]
 """A metric's name, its label values, and its value. No label value is ever users' text."""
@@ -16,8 +16,8 @@ def is_cumulative(sample: Sample) -> bool:
 
 class Measures:
     def __init__(self) -> None:
-        self.counts: Counter[tuple[str, ...]] = Counter()
-        self._buckets: Counter[tuple[str, int]] = Counter()
+        self.counts: defaultdict[tuple[str, ...], int] = defaultdict(int)
+        self._buckets: defaultdict[tuple[str, int], int] = defaultdict(int)
         self._seconds: defaultdict[str, float] = defaultdict(float)
 
     def count(self, *name_and_labels: str) -> None:

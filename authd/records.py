@@ -1,6 +1,6 @@
 """The values that pass between authd and its plugins. Import them from `authd.interfaces`."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from hmac import compare_digest
@@ -63,7 +63,10 @@ class Account:
         return [key for key in self.keys if key.scheme == scheme]
 
     def key(self, key_id: str | None) -> Key | None:
-        return next((key for key in self.keys if key.id == key_id), None)
+        for key in self.keys:
+            if key.id == key_id:
+                return key
+        return None
 
     def still_admits(self, epoch: int, key_id: str | None) -> bool:
         """Whether a login made at this epoch, with this key or none, still holds."""
@@ -130,17 +133,27 @@ class Client:
 
 
 class Proof(bytes):
-    """The avatar ID that a scheme's checker returns: an account's name, and how it was proved."""
+    """The avatar ID that a scheme's checker returns: an account's name, and how it was proved.
+
+    `provided` is a last step, such as spending a token, which refuses the login by raising. It
+    runs when the secret is known to be right, so the throttle need not hold others back for it.
+    """
 
     account: Account
     key: Key | None
     session: Session | None
+    provided: Callable[[], Awaitable[None]] | None
 
     def __new__(
-        cls, account: Account, key: Key | None = None, session: Session | None = None
+        cls,
+        account: Account,
+        key: Key | None = None,
+        session: Session | None = None,
+        *,
+        provided: Callable[[], Awaitable[None]] | None = None,
     ) -> Self:
         proof = super().__new__(cls, account.name.encode("utf-8"))
-        proof.account, proof.key, proof.session = account, key, session
+        proof.account, proof.key, proof.session, proof.provided = account, key, session, provided
         return proof
 
 

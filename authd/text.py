@@ -1,6 +1,6 @@
 """Users' text: how bytes become it, how it is compared, and how it stays text."""
 
-import base64
+import binascii
 import codecs
 import hmac
 import re
@@ -48,7 +48,7 @@ def unmarked(data: bytes) -> bytes:
 def lenient_base64(text: bytes) -> bytes:
     """Decode base64 that may be wrapped, or lack its padding. Raises `binascii.Error`."""
     text = b"".join(text.split()).rstrip(b"=")
-    return base64.b64decode(text + b"=" * (-len(text) % 4), validate=True)
+    return binascii.a2b_base64(text + b"=" * (-len(text) % 4), strict_mode=True)
 
 
 def fold_name(name: str) -> str:
@@ -66,6 +66,8 @@ def secret_bytes(secret: str) -> bytes:
 
 def spellings(secret: str) -> list[bytes]:
     """Each way in which a client that hashes `secret` for itself may have encoded it."""
+    if secret.isascii():
+        return [secret.encode()]
     composed = normalize("NFC", secret)
     found = [composed.encode("utf-8"), normalize("NFD", secret).encode("utf-8")]
     with suppress(UnicodeEncodeError):

@@ -30,12 +30,13 @@ modes.same = {
   succeeded = function(body) return body:find(args[2], 1, true) end,
 }
 
--- A fresh token each time. Arguments: a prefix for nonces, the key, and the name.
+-- A fresh token each time. Arguments: a prefix for nonces, the key, a name, and the greatest
+-- number to put for a %d in it.
 modes.wsse = {
   request = function()
     local nonce, created = args[2] .. count, os.date("!%Y-%m-%dT%H:%M:%SZ")
     local token = ('UsernameToken Username="%s", PasswordDigest="%s", Nonce="%s", Created="%s"')
-      :format(args[4], sha1_base64(nonce .. created .. args[3]), nonce, created)
+      :format(args[4]:format(math.random(args[5])), sha1_base64(nonce .. created .. args[3]), nonce, created)
     return wrk.format(nil, nil, {["X-WSSE"] = token})
   end,
   succeeded = function() return true end,
@@ -84,6 +85,7 @@ modes.pixelpost = {
 
 function init(given)
   args, mode = given, modes[given[1]]
+  math.randomseed(os.time())
   if mode.start then mode.start() end
 end
 

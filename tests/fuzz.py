@@ -7,12 +7,14 @@ import multiprocessing
 import os
 import re
 import sys
+from contextlib import redirect_stderr
 from functools import partial
+from io import StringIO
 from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["authd"]):
+with redirect_stderr(StringIO()), atheris.instrument_imports(include=["authd"]):
     from tests.support import parsers, speak
 
 FOUND = Path(__file__).with_name("fuzzed")

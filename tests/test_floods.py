@@ -2,8 +2,10 @@
 
 import re
 import resource
+import secrets
 import socket
 import sqlite3
+import threading
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
@@ -22,6 +24,13 @@ PATHS = (
     "/api/json/",
     "/api/xml/",
 )
+COSTLIEST = [
+    ("/interface/flat", "", "a=&", ""),
+    ("/api/get/m/json/", "", "a[]=&", ""),
+    ("/api/json/", "[", "[],", "1]"),
+    ("/api/xml/", "<xml>", "<item/>", "</xml>"),
+    ("/clarens/", "<methodCall><params>", "<param><value/></param>", "</params></methodCall>"),
+]
 
 
 def memory(site, kind):
@@ -54,16 +63,7 @@ def test_input_at_ten_times_each_limit_is_refused(capped):
     assert "limits.chain_certificates" in Clarens(visitor, tiny * 100).auth().faultString
 
 
-@pytest.mark.parametrize(
-    ("path", "start", "unit", "end"),
-    [
-        ("/interface/flat", "", "a=&", ""),
-        ("/api/get/m/json/", "", "a[]=&", ""),
-        ("/api/json/", "[", "[],", "1]"),
-        ("/api/xml/", "<xml>", "<item/>", "</xml>"),
-        ("/clarens/", "<methodCall><params>", "<param><value/></param>", "</params></methodCall>"),
-    ],
-)
+@pytest.mark.parametrize(("path", "start", "unit", "end"), COSTLIEST)
 def test_costliest_body_below_the_limit_is_answered_under_the_cap(capped, path, start, unit, end):
     body = start + unit * ((MIB - 100) // len(unit)) + end
     assert capped.visitor().post(path, body).status == 200
@@ -104,3 +104,23 @@ def test_abandoned_handshakes_and_wrong_names_leave_the_ledger_bounded(capped):
 
     eventually(lambda: (entries()["handshake"], entries()["counter"]) == (100, 50))
     assert session.call("auth.version") == {"version": "0.0.1"}
+
+
+def test_known_address_logs_in_while_wrong_passwords_keep_the_hashing_queue_full(site):
+    passwords = {"threads": 1, "queue": 1, "cache_seconds": 0, "time_cost": 10, "memory_kib": 32768}
+    known = site.configure(passwords=passwords).start().visitor()
+    assert known.whoami(basic()).status == 200
+    strangers, done = [site.visitor() for _ in range(8)], threading.Event()
+
+    def act(number):
+        if number < len(strangers):
+            while not done.is_set():
+                strangers[number].whoami(basic(secrets.token_hex(8), "wrong"))
+            return None
+        try:
+            eventually(lambda: any(line["outcome"] == "unavailable" for line in site.audit))
+            return [known.whoami(basic()).status for _ in range(3)]
+        finally:
+            done.set()
+
+    assert race(len(strangers) + 1, act)[-1] == [200] * 3

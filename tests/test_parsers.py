@@ -15,7 +15,7 @@ from authd.web import xmlrpc as rpc
 from tests.support import speak
 from tests.support.parsers import PARSERS, check
 
-FUZZED = sorted(Path(__file__).with_name("fuzzed").iterdir())
+FUZZED = Path(__file__).with_name("fuzzed")  # where `make fuzz` leaves what broke a parser
 MARKS = [
     b"\xff\xfe",
     b"\xfe\xff",
@@ -48,11 +48,8 @@ def test_parser_returns_a_value_or_a_printable_protocol_error(name):
         check(name, noise)
 
     holds()
-
-
-@pytest.mark.parametrize("found", FUZZED, ids=lambda path: path.name)
-def test_input_that_once_broke_a_parser_does_not(found):
-    check(found.name.partition(".")[0], found.read_bytes())
+    for found in FUZZED.glob(f"{name}.*"):
+        check(name, found.read_bytes())
 
 
 @settings(max_examples=60)

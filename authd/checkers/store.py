@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from authd.errors import Refused, Unavailable
 from authd.login.checker import unknown_account
-from authd.login.hashing import Hasher
+from authd.login.hashing import Hasher, KnownPassword
 from authd.records import Account, Password
 from authd.store import tables
 from authd.store.accounts import AccountStore
@@ -18,7 +18,8 @@ class StoredPasswords:
 
     async def vouch(self, account: Account | None, password: Password) -> Account:
         stored = account.password_hash if account else None
-        right = await self._hasher.matches(stored, password.password)
+        known = isinstance(password, KnownPassword)
+        right = await self._hasher.matches(stored, password.password, known)
         if account is None:
             raise unknown_account(password.name)
         if stored is None:
@@ -26,7 +27,7 @@ class StoredPasswords:
             raise Refused("no-password", f"{account.name} has no password: {remedy}")
         if not right:
             raise Refused("wrong-secret", f"that is not the password of {account.name}")
-        if account.enabled and self._hasher.is_outdated(stored):
+        if account.enabled and not known and self._hasher.is_outdated(stored):
             with suppress(Unavailable):  # the next login will try again
                 renewed = await self._hasher.hash(password.password)
                 await self._accounts.write(tables.replace_hash, account, renewed)

@@ -60,6 +60,8 @@ class Assembly:
             self.audit,
             settings.limits,
             core.measures,
+            core.hasher,
+            core.brake,
         )
         self._headers = HeaderLogin(self._path)
         stored = StoredPasswords(stores.accounts, core.hasher)

@@ -6,6 +6,7 @@ from authd.concurrency import Pool
 from authd.daemon.plugins import scheme_plugins
 from authd.daemon.settings import Settings
 from authd.login.accounts import Accounts
+from authd.login.brake import Brake
 from authd.login.hashing import Hasher
 from authd.login.passwords import Remembered
 from authd.login.sessions import Sessions
@@ -35,6 +36,7 @@ class Core:
         self.accounts = Accounts(
             self.stores.accounts, self.hasher, key_formats, settings.limits, reactor
         )
+        self.brake = Brake(reactor, most_held=settings.limits.connections // 4)
         self.measures = Measures()
         self.remembered = Remembered(reactor, settings.passwords.cache_seconds, self.measures)
         self.sessions = Sessions(self.stores.ledger, self.stores.accounts, reactor)

@@ -1,5 +1,6 @@
 """One serving process: its state, the settings in force, and the requests under way."""
 
+import gc
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -42,6 +43,8 @@ class Server:
         return self._tls if tls else self.site
 
     async def start(self) -> None:
+        gc.collect()
+        gc.freeze()  # so that no collection looks at the modules again
         self._tidied = self._tidying.start(_TIDY_SECONDS)
 
     async def reload(self, settings: Settings) -> None:
@@ -82,6 +85,7 @@ class Server:
     async def _tidy(self) -> None:
         self._close_replaced()
         self.assembly.throttle.tidy()
+        _pace_collections(flooded=self.core.brake.tick())
         if self._tidying.running and self.assembly.outsiders.round_is_due():
             Deferred.fromCoroutine(self.assembly.outsiders.make_round())  # a source may be slow
         trouble = None
@@ -95,6 +99,14 @@ class Server:
         if trouble != self._trouble:
             self._trouble = trouble
             self._log.warn("{news}", news=trouble or "The stores answer again.")
+
+
+def _pace_collections(flooded: bool) -> None:
+    """A failed Deferred leaves a cycle, so a flood keeps the garbage collector busy.
+
+    Such cycles die young, while a full collection stalls every login: so those become rare.
+    """
+    gc.set_threshold(2000, 3, 500 if flooded else 10)
 
 
 class _CurrentTLS(Factory):

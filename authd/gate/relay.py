@@ -6,7 +6,7 @@ from twisted.internet.interfaces import IPushProducer
 from twisted.internet.protocol import Protocol
 from twisted.python.failure import Failure
 from twisted.web.client import ResponseDone
-from twisted.web.http import NO_BODY_CODES, PotentialDataLoss
+from twisted.web.http import NO_BODY_CODES, PotentialDataLoss, datetimeToString
 from twisted.web.iweb import UNKNOWN_LENGTH
 from zope.interface import implementer
 
@@ -19,6 +19,7 @@ from authd.web.upstream import Upstream
 def relay(request: Any, response: Any, upstream: Upstream, limits: Limits) -> None:
     request.defaultContentType = None
     request.setResponseCode(response.code)
+    request.setHeader(b"Date", datetimeToString())
     for name, values in response.headers.getAllRawHeaders():
         if name.lower() not in HOP_BY_HOP:
             request.responseHeaders.setRawHeaders(name, values)

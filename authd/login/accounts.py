@@ -1,7 +1,7 @@
 """The rules for changing accounts, the same for the CLI and for any scheme."""
 
 import secrets
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Awaitable, Collection, Mapping, Sequence
 from contextlib import suppress
 
 from twisted.internet.interfaces import IReactorTime
@@ -36,8 +36,8 @@ class Accounts:
         self._most_keys = limits.keys_per_account
         self._clock = clock
 
-    async def named(self, name: str) -> Account | None:
-        return await self._store.named(name)
+    def named(self, name: str) -> Awaitable[Account | None]:
+        return self._store.named(name)
 
     async def holding(self, scheme: str, public_id: str) -> tuple[Account, Key] | None:
         return await self._store.holding(scheme, public_id)

@@ -1,8 +1,9 @@
 """One JSON line for every login."""
 
-import json
 import os
 from dataclasses import dataclass
+from functools import lru_cache
+from json.encoder import encode_basestring as _quoted
 from pathlib import Path
 
 from twisted.internet.interfaces import IReactorTime
@@ -11,6 +12,8 @@ from twisted.logger import Logger
 from authd.errors import Misconfigured, Unavailable
 from authd.ownership import create_private
 from authd.text import printable, timestamp
+
+_moment = lru_cache(maxsize=1)(timestamp)
 
 
 @dataclass(frozen=True)
@@ -51,17 +54,14 @@ class Audit:
     ) -> None:
         """Raises `Unavailable` if the line cannot be written: no login goes unrecorded."""
         # The fields that a client cannot choose come first, for tools that match by pattern.
-        line = json.dumps(
-            {
-                "time": timestamp(self._clock.seconds()),
-                "scheme": scheme,
-                "address": address,
-                "outcome": outcome,
-                "reason": reason,
-                "account": account and printable(account, 256),
-                "detail": printable(detail, 1024),
-            },
-            ensure_ascii=False,
+        line = (
+            f'{{"time": "{_moment(int(self._clock.seconds()))}",'
+            f' "scheme": {"null" if scheme is None else _quoted(scheme)},'
+            f' "address": {_quoted(address)},'
+            f' "outcome": {_quoted(outcome)},'
+            f' "reason": {_quoted(reason)},'
+            f' "account": {"null" if account is None else _quoted(printable(account, 256))},'
+            f' "detail": {_quoted(printable(detail, 1024))}}}'
         )
         if self._fd is None:
             self._log.info("{line}", line=line)

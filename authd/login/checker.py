@@ -6,9 +6,9 @@ from typing import Any
 
 from twisted.cred.checkers import ICredentialsChecker
 from twisted.cred.credentials import IUsernamePassword
-from twisted.internet.defer import Deferred
 from zope.interface import implementer
 
+from authd.concurrency import begin
 from authd.errors import Refused
 from authd.interfaces import ISchemeContext
 from authd.records import Account, Key, Password, Proof
@@ -20,8 +20,8 @@ class Checker(ABC):
 
     credentialInterfaces: Sequence[Any]
 
-    def requestAvatarId(self, credentials: Any) -> Deferred[Any]:
-        return Deferred.fromCoroutine(self.check(credentials))
+    def requestAvatarId(self, credentials: Any) -> Any:
+        return begin(self.check(credentials))
 
     @abstractmethod
     async def check(self, credentials: Any) -> Proof:

@@ -12,7 +12,7 @@ from twisted.internet.interfaces import IReactorFromThreads
 from authd.concurrency import Pool
 from authd.errors import Unavailable
 from authd.login import foreign
-from authd.records import Positive
+from authd.records import Password, Positive
 from authd.store.vault import Vault, derive
 
 _SEALED = "$sealed$"
@@ -27,6 +27,10 @@ class PasswordSettings:
     threads: Positive = 2
     queue: Annotated[int, Meta(ge=0)] = 128
     cache_seconds: Annotated[int, Meta(ge=0)] = 300
+
+
+class KnownPassword(Password):
+    """Sent from an address that has logged in to the account before."""
 
 
 class ImportedHashes:
@@ -55,20 +59,27 @@ class Hasher:
     ) -> None:
         self.imported = ImportedHashes(site_secret)
         self._argon2 = argon2.PasswordHasher(settings.time_cost, settings.memory_kib, parallelism=1)
-        self.pool = Pool(reactor, "password hashing", settings.threads, settings.queue)
+        self.pool = Pool(reactor, "password hashing", settings.threads, settings.queue, nice=10)
+        # A few dozen addresses can keep `pool` full without meeting the throttle.
+        self._reserve = Pool(reactor, "known users' hashing", 1, settings.queue)
+        self._threads = settings.threads
         cost = f"m={settings.memory_kib},t={settings.time_cost},p=1"
         self._decoy = f"$argon2id$v=19${cost}${_noise(16)}${_noise(32)}"
+
+    def is_crowded(self) -> bool:
+        return self.pool.jobs > self._threads
 
     async def hash(self, password: bytes) -> str:
         return await self.pool.run(self._argon2.hash, password)
 
-    async def matches(self, stored: str | None, password: bytes) -> bool:
+    async def matches(self, stored: str | None, password: bytes, known: bool = False) -> bool:
         """With nothing stored, the answer is no, and takes as long as any other."""
+        pool = self._reserve if known else self.pool
         if imported := self.imported.open(stored or ""):
-            right = await self.pool.run(foreign.matches, imported, password.decode())
-            return right or await self.matches(None, password)
+            right = await pool.run(foreign.matches, imported, password.decode())
+            return right or await self.matches(None, password, known)
         try:
-            await self.pool.run(self._argon2.verify, stored or self._decoy, password)
+            await pool.run(self._argon2.verify, stored or self._decoy, password)
         except argon2.exceptions.VerifyMismatchError:
             return False
         except (argon2.exceptions.Argon2Error, argon2.exceptions.InvalidHashError):
@@ -80,6 +91,7 @@ class Hasher:
 
     def close(self) -> None:
         self.pool.close()
+        self._reserve.close()
 
 
 def _noise(length: int) -> str:

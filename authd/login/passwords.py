@@ -3,9 +3,10 @@
 import secrets
 from collections.abc import Awaitable
 from contextlib import suppress
-from typing import NoReturn, Protocol
+from typing import Any, NoReturn, Protocol
 
 from twisted.cred.credentials import IUsernamePassword
+from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.interfaces import IReactorTime
 
 from authd.concurrency import Merged, Recent
@@ -63,6 +64,10 @@ class PasswordChain(Checker):
         # After a reload, a checker's name may stand for another source.
         self._edition = secrets.token_bytes(8)
         self._checks: Merged[Account] = Merged()
+
+    def requestAvatarId(self, credentials: Password) -> Deferred[Any]:
+        """Always a Deferred, since plugins await it."""
+        return maybeDeferred(super().requestAvatarId, credentials)
 
     async def check(self, credentials: Password) -> Proof:
         if not credentials.secret:
@@ -125,6 +130,10 @@ class PasswordChain(Checker):
 
     async def _refuse_slowly(self, refusal: Refused, password: Password) -> NoReturn:
         """With the work of a wrong password in the store, so that time tells no names apart."""
-        with suppress(Refused, Unavailable):
-            await self._stored.vouch(None, password)
+        try:
+            with suppress(Refused):
+                await self._stored.vouch(None, password)
+        except Unavailable as full:  # as a name in the store would get
+            full.after_refusal = bool(self._outsiders.sources)  # which have judged the guess
+            raise
         raise refusal

@@ -21,7 +21,9 @@ from authd.errors import (
 from authd.faults import internal_error
 from authd.interfaces import ILoginCredentials
 from authd.login.audit import Audit
-from authd.login.realm import IIdentity, Mind, Realm
+from authd.login.brake import Brake
+from authd.login.hashing import Hasher, KnownPassword
+from authd.login.realm import Admission, IAdmission, Mind, Realm
 from authd.login.sessions import Sessions
 from authd.login.throttle import Throttle
 from authd.measures import Measures
@@ -41,7 +43,11 @@ class LoginPath:
         audit: Audit,
         limits: Limits,
         measures: Measures,
+        hasher: Hasher,
+        brake: Brake,
     ) -> None:
+        self._brake = brake
+        self._hasher = hasher
         self._measures = measures
         self._accounts = accounts
         self._sessions = sessions
@@ -65,27 +71,23 @@ class LoginPath:
         client: Client,
         role: Role = Role.USER,
     ) -> Identity:
-        name, began = credentials.name, perf_counter()
+        began = perf_counter()
+        outcome: Identity | AuthdError
         try:
-            self._check_sizes(credentials)
-            if credentials.cleartext and not client.may_send_secrets:
-                raise cleartext_refusal()
-            identity = await self._throttle.run(
-                name, client, role, lambda: self._ask_portal(scheme, credentials, client)
-            )
-            await self._throttle.welcome(identity.account.name, client, role)
-            if identity.session is not None:
-                await self._sessions.touch(identity.session)
+            outcome = await self._identify(scheme, credentials, client, role)
         except Exception as error:
-            raise self.failed(scheme, name, client, error) from None
-        finally:
-            self._measures.time_login(scheme, perf_counter() - began)
-        if identity.key is not None:
-            self._accounts.used(identity.key)
-        means = _means(identity, credentials)
-        self._audit.record(scheme, identity.account.name, client.address, "ok", *means)
+            outcome = self.failed(scheme, credentials.name, client, error)
+        self._measures.time_login(scheme, perf_counter() - began)
+        if isinstance(outcome, AuthdError):
+            if not isinstance(outcome, Unavailable) or self._hasher.is_crowded():
+                await self._brake.apply()
+            raise _audited(outcome)  # a copy that no frame names leaves no cycle to collect
+        if outcome.key is not None:
+            self._accounts.used(outcome.key)
+        means = _means(outcome, credentials)
+        self._audit.record(scheme, outcome.account.name, client.address, "ok", *means)
         self._measures.count("logins", scheme, "ok", means[0])
-        return identity
+        return outcome
 
     async def screen(self, scheme: str, client: Client, step: Callable[[], Awaitable[T]]) -> T:
         try:
@@ -118,16 +120,41 @@ class LoginPath:
                 self._measures.count("backend_errors", error.backend)
         return _audited(error)
 
-    async def _ask_portal(self, scheme: str, credentials: Any, client: Client) -> Identity:
+    async def _identify(
+        self, scheme: str, credentials: ILoginCredentials | Password, client: Client, role: Role
+    ) -> Identity:
+        self._check_sizes(credentials)
+        if credentials.cleartext and not client.may_send_secrets:
+            raise cleartext_refusal()
+        if (
+            type(credentials) is Password
+            and self._hasher.is_crowded()
+            and await self._throttle.knows(credentials.name, client, role)
+        ):
+            credentials = KnownPassword(credentials.name, credentials.secret)
+        admission = await self._throttle.run(
+            credentials.name, client, role, lambda: self._ask_portal(scheme, credentials, client)
+        )
+        if admission.provided is not None:
+            await admission.provided()
+        identity = admission.identity
+        await self._throttle.welcome(identity.account.name, client, role)
+        if identity.session is not None:
+            await self._sessions.touch(identity.session)
+        return identity
+
+    async def _ask_portal(self, scheme: str, credentials: Any, client: Client) -> Admission:
         try:
-            avatar = await self._portals[scheme].login(credentials, Mind(scheme, client), IIdentity)
+            avatar = await self._portals[scheme].login(
+                credentials, Mind(scheme, client), IAdmission
+            )
         except LoginFailed as error:
             if isinstance(error, Refused):
                 raise
             # Its text is a stranger's, and might quote the secret.
             raise Refused("wrong-secret", f"the checker raised {type(error).__name__}") from None
-        identity: Identity = avatar[1]  # type: ignore[assignment]
-        return identity
+        admission: Admission = avatar[1]  # type: ignore[assignment]
+        return admission
 
     def _check_sizes(self, credentials: ILoginCredentials | Password) -> None:
         limits = self._limits

@@ -1,27 +1,30 @@
 """The realm: where a checker's proof becomes an identity, if the account may log in."""
 
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable
 from typing import Any
 
+import msgspec
 from twisted.cred.portal import IRealm
-from twisted.internet.defer import Deferred
-from zope.interface import Interface, classImplements, implementer
+from zope.interface import Interface, implementer
 
+from authd.concurrency import begin
 from authd.errors import Blame, InternalError, Refused
 from authd.login.outsiders import Outsiders
 from authd.records import Client, Identity, Proof
 from authd.store.accounts import AccountStore
 
 
-class IIdentity(Interface):
+class IAdmission(Interface):
     """The one kind of avatar that authd has."""
 
 
-classImplements(Identity, IIdentity)
+@implementer(IAdmission)
+class Admission(msgspec.Struct, frozen=True):
+    identity: Identity
+    provided: Callable[[], Awaitable[None]] | None
 
 
-@dataclass(frozen=True)
-class Mind:
+class Mind(msgspec.Struct, frozen=True):
     scheme: str
     client: Client
 
@@ -32,10 +35,10 @@ class Realm:
         self._outsiders = outsiders
         self._accounts = accounts
 
-    def requestAvatar(self, avatarId: object, mind: Any, *interfaces: Any) -> Deferred[Any]:
-        return Deferred.fromCoroutine(self._avatar(avatarId, mind))
+    def requestAvatar(self, avatarId: object, mind: Any, *interfaces: Any) -> Any:
+        return begin(self._avatar(avatarId, mind))
 
-    async def _avatar(self, proof: object, mind: Mind) -> tuple[Any, Identity, Any]:
+    async def _avatar(self, proof: object, mind: Mind) -> tuple[Any, Admission, Any]:
         # To Cred, whatever a checker returns is a success, None and ANONYMOUS included.
         if not isinstance(proof, Proof):
             raise InternalError(f"a {mind.scheme} checker returned no Proof")
@@ -55,4 +58,5 @@ class Realm:
         if session is not None and session.bound and session.address != mind.client.address:
             detail = f"session {session.id} is bound to {session.address}"
             raise Refused("wrong-address", detail, blame=Blame.ADDRESS, account=name)
-        return IIdentity, Identity(account, mind.scheme, key, session), lambda: None
+        identity = Identity(account, mind.scheme, key, session)
+        return IAdmission, Admission(identity, proof.provided), lambda: None

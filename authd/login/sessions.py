@@ -5,23 +5,24 @@ epoch and its key, and is live only while the account still has both.
 """
 
 import secrets
-from dataclasses import dataclass, replace
+from collections.abc import Awaitable
 
 import msgspec
+from msgspec.structs import replace
 from twisted.internet.interfaces import IReactorTime
 from zope.interface import implementer
 
+from authd.concurrency import Recent
 from authd.interfaces import ISessions
 from authd.records import Account, Client, Entry, Key, Name, Session
-from authd.store.accounts import AccountStore
+from authd.store.accounts import FRESH_SECONDS, AccountStore
 from authd.store.ledger import Ledger
 
 _KIND = "session"
 _LAST_USE_PRECISION = 60
 
 
-@dataclass(frozen=True)
-class _Stored:
+class _Stored(msgspec.Struct, frozen=True):
     id: int
     scheme: str
     account: int
@@ -51,14 +52,32 @@ class Sessions:
         self.clock = clock
         self._ledger = ledger
         self._accounts = accounts
+        self._recent: Recent[Session] = Recent(clock, FRESH_SECONDS, size=4096)
+        self._changed: Recent[bool] = Recent(clock, FRESH_SECONDS, size=4096)
 
     async def start(self, name: Name, stored: _Stored, account: Account) -> Session:
         entry = await self._ledger.put(name, _encode(stored), stored.expires, _KIND, (account.id,))
+        self._changed.put(entry.place, True)
         return _session(stored, account, entry)
 
     async def find(self, name: Name) -> Session | None:
         entry = await self._ledger.get(name)
         return None if entry is None else await self._live(entry)
+
+    async def find_recent(self, name: Name) -> Session | None:
+        """Knows of this process's own changes at once, and of another's as accounts do."""
+        now, session = self.clock.seconds(), self._recent.get(name)
+        if (
+            session is not None
+            and now < session.expires
+            and not self._changed.get(session.entry.place)
+            and await self._accounts.numbered(session.account.id) is session.account
+        ):
+            return session
+        session = await self.find(name)
+        if session is not None:
+            self._recent.put(name, session, as_of=now)
+        return session
 
     async def all(self, account: Account | None = None) -> list[Session]:
         entries = await self._ledger.scan(_KIND, (account.id,) if account else None)
@@ -68,16 +87,18 @@ class Sessions:
     async def update(self, session: Session, state: bytes) -> Session | None:
         stored = replace(_decode(session.entry.value), state=state, last_used=self.clock.seconds())
         entry = await self._ledger.swap(session.entry, _encode(stored), stored.expires)
+        self._changed.put(session.entry.place, True)
         return None if entry is None else _session(stored, session.account, entry)
 
     async def touch(self, session: Session) -> None:
         """Put off the idle limit, without a write for every request."""
-        precision = min(_LAST_USE_PRECISION, (session.expires - session.last_used) / 10)
-        if self.clock.seconds() - session.last_used >= precision:
+        unused = self.clock.seconds() - session.last_used
+        if unused >= _LAST_USE_PRECISION or unused >= (session.expires - session.last_used) / 10:
             await self.update(session, session.state)
 
     async def end(self, session: Session) -> None:
         await self._ledger.remove(session.entry)
+        self._changed.put(session.entry.place, True)
 
     async def _live(self, entry: Entry) -> Session | None:
         stored = _decode(entry.value)
@@ -140,14 +161,15 @@ class SchemeSessions:
         )
         return await self._sessions.start((_KIND, self._scheme, *handle), stored, account)
 
-    async def find(self, handle: Name) -> Session | None:
-        return await self._sessions.find((_KIND, self._scheme, *handle))
+    def find(self, handle: Name, *, recent: bool = False) -> Awaitable[Session | None]:
+        name = (_KIND, self._scheme, *handle)
+        return self._sessions.find_recent(name) if recent else self._sessions.find(name)
 
     async def of(self, account: Account) -> list[Session]:
         return [s for s in await self._sessions.all(account) if s.scheme == self._scheme]
 
-    async def update(self, session: Session, state: bytes) -> Session | None:
-        return await self._sessions.update(session, state)
+    def update(self, session: Session, state: bytes) -> Awaitable[Session | None]:
+        return self._sessions.update(session, state)
 
     async def end(self, session: Session) -> None:
         await self._sessions.end(session)

@@ -19,7 +19,7 @@ import msgspec
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
 
-from authd.concurrency import Recent
+from authd.concurrency import Merged, Recent
 from authd.errors import Blame, Refused, Throttled, Unavailable
 from authd.login.bans import Rule, Subject, ThrottleSettings
 from authd.records import Client, Name, Role
@@ -65,7 +65,9 @@ class Throttle:
         self._ledger = ledger
         self._clock = clock
         self._gauges: dict[Subject, _Gauge] = {}
+        self._gauges_of: dict[tuple[str | None, str, Role], list[_Gauge]] = {}
         self._marked: Recent[bool] = Recent(clock, 3600, size=50_000)
+        self._reads: Merged[None] = Merged()
         self._freed: deque[_Gauge] = deque()
         self._uncounted = False
 
@@ -75,11 +77,15 @@ class Throttle:
         """Make the attempt when its turn comes, or raise `Throttled`. A refusal is counted."""
         if not self._settings.enabled:
             return await attempt()
-        gauges = [self._gauge(subject) for subject in _subjects(name, client, role)]
+        gauges = self._use_gauges(name, client, role)
         held: Sequence[_Gauge] = ()
         try:
-            held = await self._admit(gauges, _usual_place(client, role))
             began = self._clock.seconds()
+            if self._admit_at_once(gauges, began):
+                held = gauges
+            else:
+                held = await self._admit(gauges, _usual_place(client, role))
+                began = self._clock.seconds()
             try:
                 result = await attempt()
             except Refused as refusal:
@@ -106,15 +112,31 @@ class Throttle:
             await self._ledger.put(mark, b"", until)
             self._marked.put(mark, True)
 
+    async def knows(self, name: str, client: Client, role: Role) -> bool:
+        return await self._is_known(fold_name(name), _usual_place(client, role))
+
     def tidy(self) -> None:
         self._gauges = {subject: g for subject, g in self._gauges.items() if g.users}
+        self._gauges_of.clear()
 
-    def _gauge(self, subject: Subject) -> _Gauge:
-        gauge = self._gauges.get(subject)
-        if gauge is None:
-            gauge = self._gauges[subject] = _Gauge(subject, self._settings.rule(subject))
-        gauge.users += 1
-        return gauge
+    def _use_gauges(self, name: str | None, client: Client, role: Role) -> list[_Gauge]:
+        gauges = self._gauges_of.get((name, client.network, role))
+        if gauges is None:
+            gauges = self._gauges_of[name, client.network, role] = [
+                self._gauges.setdefault(subject, _Gauge(subject, self._settings.rule(subject)))
+                for subject in _subjects(name, client, role)
+            ]
+        for gauge in gauges:
+            gauge.users += 1
+        return gauges
+
+    def _admit_at_once(self, gauges: Sequence[_Gauge], now: float) -> bool:
+        for gauge in gauges:
+            if self._uncounted or gauge.full or gauge.is_stale(now):
+                return False
+        for gauge in gauges:
+            gauge.in_flight += 1
+        return True
 
     async def _admit(self, gauges: Sequence[_Gauge], place: str) -> Sequence[_Gauge]:
         known: bool | None = None
@@ -145,13 +167,16 @@ class Throttle:
 
     async def _refresh(self, gauges: Sequence[_Gauge], anew: bool = False) -> None:
         now = self._clock.seconds()
-        stale = [(g, g.writes) for g in gauges if anew or g.is_stale(now)]
-        if stale:
-            tallies = await self._ledger.tallies([g.subject.name for g, _ in stale])
-            for (gauge, writes), tally in zip(stale, tallies, strict=True):
-                if gauge.writes == writes:  # or a failure counted meanwhile would be forgotten
-                    gauge.failures, gauge.expires = tally
-                    gauge.read_at = self._clock.seconds()
+        if stale := tuple(gauge for gauge in gauges if anew or gauge.is_stale(now)):
+            await self._reads.run(stale, lambda: self._read(stale))
+
+    async def _read(self, gauges: Sequence[_Gauge]) -> None:
+        before = [gauge.writes for gauge in gauges]
+        tallies = await self._ledger.tallies([gauge.subject.name for gauge in gauges])
+        for gauge, writes, tally in zip(gauges, before, tallies, strict=True):
+            if gauge.writes == writes:  # or a failure counted meanwhile would be forgotten
+                gauge.failures, gauge.expires = tally
+                gauge.read_at = self._clock.seconds()
 
     async def _is_known(self, account: str, place: str) -> bool:
         mark = _known(account, place)

@@ -32,7 +32,7 @@ class SessionChecker(SchemeChecker):
 
     async def check(self, credentials: SessionCookies) -> Proof:
         for value in credentials.values:
-            if session := await self.context.sessions.find((value,)):
+            if session := await self.context.sessions.find((value,), recent=True):
                 return Proof(session.account, None, session)
         # A browser sends a stale cookie with every picture of a page, and none can be guessed.
         text = "the session has ended: sign in again"

@@ -1,6 +1,7 @@
 """Reading and writing accounts from the reactor."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Concatenate, ParamSpec, TypeVar
 
 from twisted.internet.interfaces import IReactorTime
@@ -29,11 +30,11 @@ class AccountStore:
         self._uses: dict[str, float] = {}
         self._forget()
 
-    async def named(self, name: str) -> Account | None:
-        return await self._one(tables.BY_NAME, fold_name(name))
+    def named(self, name: str) -> Awaitable[Account | None]:
+        return self._one(tables.BY_NAME, fold_name(name))
 
-    async def numbered(self, account_id: int) -> Account | None:
-        return await self._one(tables.BY_ID, account_id)
+    def numbered(self, account_id: int) -> Awaitable[Account | None]:
+        return self._one(tables.BY_ID, account_id)
 
     async def holding(self, scheme: str, public_id: str) -> tuple[Account, Key] | None:
         account = await self._one(tables.BY_PUBLIC_ID, scheme, public_id)
@@ -83,7 +84,7 @@ class AccountStore:
     async def _one(self, condition: str, *args: str | int) -> Account | None:
         found = self._recent.get((condition, args))
         if found is None:
-            found = await self._reads.run((condition, args), lambda: self._load(condition, args))
+            found = await self._reads.run((condition, args), partial(self._load, condition, args))
         return found[0] if found else None
 
     async def _load(self, condition: str, args: Name) -> list[Account]:

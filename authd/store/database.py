@@ -10,7 +10,9 @@ Write transactions run one at a time on every back end, so the same SQL is atomi
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
-from typing import Any, Protocol, TypeVar
+from itertools import groupby
+from operator import attrgetter
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
@@ -20,6 +22,7 @@ from authd.errors import Misconfigured, Unavailable
 from authd.store.schema import Schema
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 
 class Connection(Protocol):
@@ -31,6 +34,8 @@ class Connection(Protocol):
 
 
 Job = Callable[[Connection], T]
+Bulk = Callable[[Connection, list[Item]], list[T]]
+"""Does the work for several items at once, and gives a result for each."""
 
 
 class StoreFailed(Unavailable):
@@ -49,10 +54,13 @@ class Database(ABC):
         self._writes = _Lane(reactor, self, True, seconds)
 
     def read(self, job: Job[T]) -> Deferred[T]:
-        return self._reads.submit(job)
+        return self._reads.submit(_each, job)
 
     def write(self, job: Job[T]) -> Deferred[T]:
-        return self._writes.submit(job)
+        return self._writes.submit(_each, job)
+
+    def write_in_bulk(self, bulk: Bulk[Item, T], item: Item) -> Deferred[T]:
+        return self._writes.submit(bulk, item)
 
     def at_start(self, job: Job[T], writing: bool = True) -> T:
         """Run a job now, and leave nothing open that a fork could damage."""
@@ -111,6 +119,16 @@ class Database(ABC):
         return str(error)
 
 
+def _each(db: Connection, jobs: list[Job[T]]) -> list[T]:
+    return [job(db) for job in jobs]
+
+
+class _Task(NamedTuple):
+    bulk: Bulk[Any, Any]
+    item: Any
+    result: Deferred[Any]
+
+
 class _Lane:
     """One connection on one thread, running whatever has queued up as one transaction."""
 
@@ -122,21 +140,21 @@ class _Lane:
         self._writing = writing
         self._seconds = seconds
         self._thread = Pool(reactor, database.schema.name, threads=1, queue=0)
-        self._queue: list[tuple[Job[Any], Deferred[Any]]] = []
-        self._batch: list[tuple[Job[Any], Deferred[Any]]] = []
-        self._draining = False
+        self._queue: list[_Task] = []
+        self._batch: list[_Task] = []
+        self._busy = False
         self._stuck = False
         self._db: Connection | None = None
 
-    def submit(self, job: Job[T]) -> Deferred[T]:
+    def submit(self, bulk: Bulk[Item, T], item: Item) -> Deferred[T]:
         result: Deferred[T] = Deferred()
         if self._stuck:
             result.errback(self._too_slow())
             return result
-        self._queue.append((job, result))
-        if not self._draining:
-            self._draining = True
-            Deferred.fromCoroutine(self._drain())
+        self._queue.append(_Task(bulk, item, result))
+        if not self._busy:
+            self._busy = True
+            self._reactor.callLater(0, self._start)  # so that this turn's other jobs can join
         return result
 
     def close(self) -> None:
@@ -144,21 +162,22 @@ class _Lane:
         if not self._stuck:
             self._disconnect()
 
-    async def _drain(self) -> None:
-        while self._queue:
-            self._batch, self._queue = self._queue, []
-            timer = self._seconds and self._reactor.callLater(self._seconds, self._give_up)
-            try:
-                outcomes = await self._thread.run(self._run, [job for job, _ in self._batch])
-            except Unavailable:
-                outcomes = [Failure()] * len(self._batch)
-            if timer and timer.active():
-                timer.cancel()
-            self._stuck = False
-            for (_, result), outcome in zip(self._batch, outcomes, strict=False):
-                result.callback(outcome)  # a Failure goes down the errbacks
-        self._batch = []
-        self._draining = False
+    def _start(self) -> None:
+        self._batch, self._queue = self._queue, []
+        timer = self._seconds and self._reactor.callLater(self._seconds, self._give_up)
+        Deferred.fromCoroutine(self._thread.run(self._run, self._batch)).addBoth(self._end, timer)
+
+    def _end(self, outcomes: list[Any] | Failure, timer: Any) -> None:
+        if timer and timer.active():
+            timer.cancel()
+        self._stuck = False
+        done, self._batch = self._batch, []
+        self._busy = bool(self._queue)
+        if self._busy:  # first, so that the disk works while the reactor answers
+            self._start()
+        for number, task in enumerate(done):
+            # A Failure goes down the errbacks.
+            task.result.callback(outcomes if isinstance(outcomes, Failure) else outcomes[number])
 
     def _give_up(self) -> None:
         """A write may yet be committed, but nobody is told that it was."""
@@ -167,19 +186,23 @@ class _Lane:
         if self._db is not None:
             with suppress(*self._database.errors):
                 self._database.interrupt(self._db)
-        for _, result in waiting:
-            result.errback(self._too_slow())
+        for task in waiting:
+            task.result.errback(self._too_slow())
 
     def _too_slow(self) -> StoreFailed:
         return StoreFailed(
             f"{self._database.name}: slower than limits.store_seconds ({self._seconds})"
         )
 
-    def _run(self, jobs: Sequence[Job[Any]]) -> list[Any]:
+    def _run(self, tasks: Sequence[_Task]) -> list[Any]:
         try:
             db = self._begin()
             try:
-                outcomes = [job(db) for job in jobs]
+                outcomes = [
+                    outcome
+                    for bulk, alike in groupby(tasks, attrgetter("bulk"))
+                    for outcome in bulk(db, [task.item for task in alike])
+                ]
             except self._database.errors:
                 raise
             except Exception:
@@ -192,11 +215,11 @@ class _Lane:
             self._disconnect()
             raise StoreFailed(f"{self._database.name}: {self._database.explain(error)}") from None
         # One job's own error rolled the others back too, so give each a transaction to itself.
-        return [failure] if len(jobs) == 1 else [self._run_alone(job) for job in jobs]
+        return [failure] if len(tasks) == 1 else [self._run_alone(task) for task in tasks]
 
-    def _run_alone(self, job: Job[Any]) -> Any:
+    def _run_alone(self, task: _Task) -> Any:
         try:
-            return self._run([job])[0]
+            return self._run([task])[0]
         except Unavailable:
             return Failure()
 

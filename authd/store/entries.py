@@ -1,6 +1,7 @@
 """The ledger's rows, and how SQL keeps them. Names arrive hashed, and values sealed."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple, Protocol
 
 from twisted.internet.interfaces import IReactorTime
@@ -8,6 +9,7 @@ from twisted.internet.interfaces import IReactorTime
 from authd.store.database import Connection, Database
 
 _SWEEP_ROWS = 5000  # in one transaction, so that logins get their turn
+_INSERT_ROWS = 32  # each number of rows is another prepared statement
 
 
 class Row(NamedTuple):
@@ -24,6 +26,12 @@ class Witness(NamedTuple):
 
     name: bytes
     tally: int
+
+
+class _Spending(NamedTuple):
+    names: Sequence[bytes]
+    expires: float
+    witness: Witness
 
 
 _INSERT = "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?)"
@@ -94,7 +102,7 @@ class SQLEntries:
         now = self._now()
 
         def job(db: Connection) -> bool:
-            if not _add(db, row, now):
+            if not db.execute(_INSERT + _OR_REPLACE + _IF_EXPIRED, (*row, now)).rowcount:
                 return False
             db.execute(
                 "DELETE FROM entries WHERE name IN (SELECT name FROM entries"
@@ -107,16 +115,7 @@ class SQLEntries:
         return await self._database.write(job)
 
     async def spend(self, names: Sequence[bytes], expires: float, witness: Witness) -> bool:
-        now = self._now()
-
-        def job(db: Connection) -> bool:
-            seen = _get(db, witness.name, now)
-            if seen is None or seen.tally < witness.tally:
-                return False
-            added = [_add(db, Row(name, "spent", None, b"", 0, expires), now) for name in names]
-            return all(added)
-
-        return await self._database.write(job)
+        return await self._database.write_in_bulk(self._spend, _Spending(names, expires, witness))
 
     async def swap(self, name: bytes, old: bytes, new: bytes, expires: float) -> bool:
         return await self._changes(
@@ -175,6 +174,33 @@ class SQLEntries:
     def close(self) -> None:
         self._database.close()
 
+    def _spend(self, db: Connection, spendings: list[_Spending]) -> list[bool]:
+        """In few statements, since on PostgreSQL each is a round trip under the lock."""
+        now = self._now()
+        believed = {
+            witness
+            for witness in {spending.witness for spending in spendings}
+            if (seen := _get(db, witness.name, now)) and seen.tally >= witness.tally
+        }
+        wanted: dict[bytes, float] = {}
+        for names, expires, witness in spendings:
+            for name in names if witness in believed else ():
+                wanted.setdefault(name, expires)
+        fresh: dict[bytes, bool] = {}
+        rows = [(name, b"", expires) for name, expires in wanted.items()]
+        for start in range(0, len(rows), _INSERT_ROWS):
+            some = rows[start : start + _INSERT_ROWS]
+            values = ", ".join(["(?, 'spent', NULL, ?, 0, ?)"] * len(some))
+            statement = (
+                f"INSERT INTO entries VALUES {values}{_OR_REPLACE}{_IF_EXPIRED} RETURNING name"  # noqa: S608
+            )
+            fresh |= {name: True for (name,) in db.execute(statement, (*chain(*some), now))}
+        # Of those who want one name, the first takes it.
+        return [
+            witness in believed and all([fresh.pop(name, False) for name in names])  # noqa: C419
+            for names, _, witness in spendings
+        ]
+
     async def _changes(self, statement: str, args: Sequence[object], at_least: int = 1) -> bool:
         rows: int = await self._database.write(lambda db: db.execute(statement, args).rowcount)
         return rows >= at_least
@@ -183,7 +209,3 @@ class SQLEntries:
 def _get(db: Connection, name: bytes, now: float) -> Row | None:
     row = db.execute("SELECT * FROM entries WHERE name = ? AND expires > ?", (name, now)).fetchone()
     return None if row is None else Row(*row)
-
-
-def _add(db: Connection, row: Row, now: float) -> bool:
-    return bool(db.execute(_INSERT + _OR_REPLACE + _IF_EXPIRED, (*row, now)).rowcount)

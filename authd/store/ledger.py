@@ -4,7 +4,7 @@ Spent values and sessions are never evicted. What a stranger can create is cappe
 old entries make way for new ones, so filling the ledger locks nobody out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass
 
 from twisted.internet.interfaces import IReactorTime
@@ -153,8 +153,8 @@ class SchemeLedger:
         self._ledger = ledger
         self._prefix = ("scheme", scheme)
 
-    async def spend(self, *names: Name, since: float, until: float) -> None:
-        await self._ledger.spend([self._prefix + name for name in names], since, until)
+    def spend(self, *names: Name, since: float, until: float) -> Awaitable[None]:
+        return self._ledger.spend([self._prefix + name for name in names], since, until)
 
     async def hold(self, name: Name, value: bytes, until: float, client: Client) -> bool:
         return await self._ledger.hold(self._prefix + name, value, until, client.network)

@@ -11,6 +11,12 @@ from authd.store.schema import Schema
 
 _LOCK_WAIT_SECONDS = 10
 _OLDEST_SQLITE = (3, 35)  # for RETURNING
+_PRAGMAS = (
+    "synchronous = FULL",
+    "foreign_keys = ON",
+    "secure_delete = ON",
+    "wal_autocheckpoint = 8000",  # 32 MiB. Hashed names scatter, so each login dirties two pages
+)
 
 
 class SQLite(Database):
@@ -23,7 +29,9 @@ class SQLite(Database):
             raise Misconfigured(f"SQLite {sqlite3.sqlite_version} is too old: 3.35 is needed")
         super().__init__(reactor, str(path), schema, seconds)
         self.path = path
-        self._lock_wait = _LOCK_WAIT_SECONDS if seconds is None else seconds / 3  # it is tried twice
+        self._lock_wait = (
+            _LOCK_WAIT_SECONDS if seconds is None else seconds / 3
+        )  # it is tried twice
         self._inode: int | None = None
 
     def create(self) -> None:
@@ -43,7 +51,7 @@ class SQLite(Database):
         )
         if self.version(db) == 0:
             db.execute("PRAGMA journal_mode = WAL")
-        for pragma in ("synchronous = FULL", "foreign_keys = ON", "secure_delete = ON"):
+        for pragma in _PRAGMAS:
             db.execute(f"PRAGMA {pragma}")
         return db
 

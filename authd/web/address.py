@@ -14,13 +14,13 @@ from authd.text import printable
 Address = IPv4Address | IPv6Address
 Network = IPv4Network | IPv6Network
 
-_FORWARDING_HEADERS = (
+_FORWARDING_HEADERS = {
     b"Forwarded",
     b"X-Forwarded-For",
     b"X-Forwarded-Host",
     b"X-Forwarded-Proto",
     b"X-Real-Ip",
-)
+}
 _WARNINGS = 100
 
 
@@ -44,6 +44,10 @@ def is_local_host(host: str) -> bool:
         return host == "localhost"
 
 
+_spelt = lru_cache(maxsize=4096)(str)
+
+
+@lru_cache(maxsize=4096)
 def network_of(address: Address) -> str:
     """What the throttle counts by. Whoever has one IPv6 address has a whole /64."""
     return str(address if address.version == 4 else ip_network((address, 64), strict=False))
@@ -56,13 +60,14 @@ class Clients:
         self._trusted = trusted_proxies
         self._allow_cleartext = allow_cleartext
         self._warned: set[Address] = set()
+        self.trusts = lru_cache(maxsize=4096)(self._trusts)
 
     def direct(self, peer: Address, tls: bool) -> Client:
         """The client of a request without forwarding headers."""
         return self._client(peer, peer, tls, local=peer.is_loopback)
 
     def identify(self, direct: Client, tls: bool, headers: Headers) -> Client:
-        if not any(map(headers.hasHeader, _FORWARDING_HEADERS)):
+        if _FORWARDING_HEADERS.isdisjoint(dict(headers.getAllRawHeaders())):
             return direct
         peer = parse_address(direct.peer)
         if not self.trusts(peer):
@@ -73,7 +78,7 @@ class Clients:
             tls = all(protocol.lower() == "https" for protocol in protocols)
         return self._client(address, peer, tls, local=address.is_loopback, forwarded=True)
 
-    def trusts(self, address: Address) -> bool:
+    def _trusts(self, address: Address) -> bool:
         return any(address in network for network in self._trusted)
 
     def _forwarded_for(self, peer: Address, headers: Headers) -> Address:
@@ -92,7 +97,7 @@ class Clients:
         self, address: Address, peer: Address, tls: bool, *, local: bool, forwarded: bool = False
     ) -> Client:
         allowed = tls or local or self._allow_cleartext
-        return Client(str(address), str(peer), network_of(address), allowed, tls, forwarded)
+        return Client(_spelt(address), _spelt(peer), network_of(address), allowed, tls, forwarded)
 
     def _warn(self, peer: Address) -> None:
         if peer not in self._warned and len(self._warned) < _WARNINGS:

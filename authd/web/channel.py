@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from twisted.internet.interfaces import IHalfCloseableProtocol
 from twisted.python.failure import Failure
 from twisted.web import http
+from twisted.web.http_headers import Headers
 from zope.interface import implementer
 
 from authd.records import Client, Reply
@@ -43,7 +44,8 @@ class Channel(http.HTTPChannel):
         self.MAX_LENGTH = self.site.limits.header_bytes
         self.totalHeadersSize = self.site.limits.header_bytes
         self.tls = self.isSecure()
-        peer = getattr(self.transport.getPeer(), "host", "127.0.0.1")  # a unix socket has none
+        self._ends = self.transport.getPeer(), self.transport.getHost()
+        peer = getattr(self.getPeer(), "host", "127.0.0.1")  # a unix socket has none
         self._peer = parse_address(peer)
         self._judged_by: Clients | None = None
         self._await("header_seconds")
@@ -52,6 +54,12 @@ class Channel(http.HTTPChannel):
     def connectionLost(self, reason: Failure | None = None) -> None:
         self.site.closed(self)
         super().connectionLost(reason)
+
+    def getPeer(self) -> Any:
+        return self._ends[0]
+
+    def getHost(self) -> Any:
+        return self._ends[1]  # each request asks, and the transport would ask the kernel
 
     def direct_client(self) -> Client:
         if self._judged_by is not self.site.clients:  # a connection can outlast a reload
@@ -70,9 +78,12 @@ class Channel(http.HTTPChannel):
 
     def writeHeaders(self, version: bytes, code: bytes, reason: bytes, headers: Any) -> None:
         if self.site.draining:
-            self.persistent = False
-            headers.setRawHeaders(b"Connection", [b"close"])
+            self.make_last(headers)
         super().writeHeaders(version, code, reason, headers)
+
+    def make_last(self, headers: Headers) -> None:
+        self.persistent = False
+        headers.setRawHeaders(b"Connection", [b"close"])
 
     def readConnectionLost(self) -> None:
         """`nc` and some old clients shut their side down and then wait for the answer."""
@@ -92,12 +103,6 @@ class Channel(http.HTTPChannel):
         super().dataReceived(data)
         if self.line_mode and not self._busyReceiving and b"\n" in data and b"\n" in self._buffer:
             self.refuse(plain(400, "lines must end in CR LF"))
-
-    def lineReceived(self, line: bytes) -> None:
-        if self._receivedHeaderSize + len(line) > self.totalHeadersSize:
-            self.lineLengthExceeded(line)
-        elif not self.refused:
-            super().lineReceived(line)
 
     def lineLengthExceeded(self, line: bytes) -> None:
         limit = self.totalHeadersSize
@@ -160,8 +165,9 @@ class Channel(http.HTTPChannel):
         """
         if not self.refused:
             self.refused = True
+            self.lineReceived = lambda line: None  # type: ignore[method-assign]
             self.release()
-            self.transport.write(serialise(reply))
+            self.transport.write(serialise(reply, Headers({b"Connection": [b"close"]})))
             self._heard_at = self.site.now()
             self.deadline = self._heard_at + _LINGER_SECONDS
             self._linger()
@@ -192,4 +198,7 @@ class Channel(http.HTTPChannel):
             super()._send100Continue()
 
     def _respondToBadRequestAndDisconnect(self) -> None:
-        self.refuse(plain(400, "the request is not valid HTTP/1.x, or has over 500 headers"))
+        if self._receivedHeaderSize > self.totalHeadersSize:
+            self.lineLengthExceeded(b"")
+        else:
+            self.refuse(plain(400, "the request is not valid HTTP/1.x, or has over 500 headers"))

@@ -13,6 +13,10 @@ _MOST_COOKIES = 8
 
 def cookie_values(headers: Headers, names: Collection[str]) -> list[str]:
     """Every value under these names. A jar can hold a stale one for another path or domain."""
-    lines = headers.getRawHeaders(b"Cookie", ())
-    pairs = (part.partition("=") for line in lines for part in decode(line).split(";"))
-    return [value.strip() for name, _, value in pairs if name.strip() in names][:_MOST_COOKIES]
+    values = []
+    for line in headers.getRawHeaders(b"Cookie", ()):
+        for cookie in decode(line).split(";"):
+            name, _, value = cookie.partition("=")
+            if name.strip() in names:
+                values.append(value.strip())
+    return values[:_MOST_COOKIES]

@@ -37,14 +37,17 @@ def connection_options(headers: Headers) -> list[bytes]:
 def single_header(request: Request, name: bytes) -> bytes | None:
     """A header that must not be given twice with different values."""
     values = request.requestHeaders.getRawHeaders(name)
-    if values and len(set(values)) > 1:
+    if values and len(values) > 1 and len(set(values)) > 1:
         raise Malformed(f"there is more than one {name.decode()} header")
     return values[0] if values else None
 
 
 def authorization(request: Request, scheme: bytes) -> bytes | None:
     """What follows `scheme`, given in lower case, in the Authorization header."""
-    given, *rest = (single_header(request, b"Authorization") or b"").split(None, 1) or [b""]
+    header = single_header(request, b"Authorization")
+    if not header:
+        return None
+    given, *rest = header.split(None, 1) or [b""]
     return b"".join(rest) if given.lower() == scheme else None
 
 
@@ -96,7 +99,8 @@ class HeaderLogin:
     async def login(
         self, request: Request, schemes: Sequence[str] | None = None, role: Role = Role.USER
     ) -> Identity:
-        return await self.login_with(request, await self.find(request, schemes), role)
+        found = await self.find(request, schemes)
+        return await self._login.login(found.scheme, found.credentials, sender(request), role)
 
     async def find(self, request: Request, schemes: Sequence[str] | None) -> Found:
         """Only the first credentials count: trying the rest would give a guesser more tries."""

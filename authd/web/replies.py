@@ -1,9 +1,12 @@
 """Making replies, and putting them on the wire."""
 
-import json
 from collections.abc import Sequence
+from functools import lru_cache
+from time import time
 
+import msgspec
 from twisted.web import http
+from twisted.web.http_headers import Headers
 
 from authd.errors import AuthdError, Malformed, Refused, Throttled, TooLarge, UpstreamFailed
 from authd.records import Reply
@@ -21,7 +24,8 @@ def plain(status: int, text: str, headers: Sequence[tuple[str, str]] = ()) -> Re
 
 
 def as_json(status: int, value: object) -> Reply:
-    return Reply(status, json.dumps(value).encode() + b"\n", "application/json")
+    body = msgspec.json.format(msgspec.json.encode(value), indent=0)
+    return Reply(status, body + b"\n", "application/json")
 
 
 def public_text(error: AuthdError) -> str:
@@ -37,26 +41,32 @@ def retry_after(error: AuthdError) -> list[tuple[str, str]]:
     return [("Retry-After", str(error.retry_after))] if isinstance(error, Throttled) else []
 
 
-def send(request: http.Request, reply: Reply) -> None:
-    request.setResponseCode(reply.status)
-    for name, value in _headers(reply):
-        request.responseHeaders.addRawHeader(name, value)
-    request.write(reply.body)
-    request.finish()
-
-
-def serialise(reply: Reply) -> bytes:
-    """The last response of a connection, for a request that was cut short."""
-    status = f"HTTP/1.1 {reply.status} {http.RESPONSES.get(reply.status, b'Refused').decode()}"
-    headers = [f"{name}: {value}" for name, value in [*_headers(reply), ("Connection", "close")]]
-    return "\r\n".join([status, *headers, "", ""]).encode() + reply.body
-
-
-def _headers(reply: Reply) -> list[tuple[str, str]]:
-    return [
-        ("Content-Type", reply.content_type),
-        ("Content-Length", str(len(reply.body))),
-        ("Cache-Control", "no-store"),
-        ("X-Content-Type-Options", "nosniff"),
-        *reply.headers,
+def serialise(
+    reply: Reply, headers: Headers, version: bytes = b"HTTP/1.1", *, head_only: bool = False
+) -> bytes:
+    """The reply's own headers join `headers`, which checks their names and cleans their values."""
+    for name, value in reply.headers:
+        headers.addRawHeader(name, value)
+    lines = [
+        _opening(version, reply.status, reply.content_type, int(time())),
+        b"%d" % len(reply.body),
     ]
+    for raw_name, values in headers.getAllRawHeaders():
+        for raw_value in values:
+            lines += (b"\r\n", raw_name, b": ", raw_value)
+    lines += (b"\r\n\r\n", b"" if head_only or reply.status in http.NO_BODY_CODES else reply.body)
+    return b"".join(lines)
+
+
+@lru_cache(maxsize=64)
+def _opening(version: bytes, status: int, content_type: str, now: int) -> bytes:
+    """All that comes before the body's length."""
+    lines = [
+        b"%b %d %b" % (version, status, http.RESPONSES.get(status, b"Unknown Status")),
+        b"Date: " + http.datetimeToString(now),
+        b"Content-Type: " + b" ".join(content_type.encode().splitlines()),
+        b"Cache-Control: no-store",
+        b"X-Content-Type-Options: nosniff",
+        b"Content-Length: ",
+    ]
+    return b"\r\n".join(lines)

@@ -2,27 +2,21 @@
 
 from typing import Any
 
-from twisted.internet.defer import Deferred
-from twisted.web import resource, server
-
 from authd.errors import AuthdError, Misconfigured
 from authd.faults import internal_error
 from authd.interfaces import IResponder
 from authd.login.path import LoginPath
 from authd.records import Reply
-from authd.web.replies import UNAVAILABLE, plain, send
+from authd.web.replies import UNAVAILABLE, plain
 
 
-class Route(resource.Resource):
+class Route:
     """Whatever `respond` raises is audited, and answered as an error.
 
     `body_limit` is the name of a limit. `respond` returns None if it has answered by itself.
     """
 
-    isLeaf = True
-
     def __init__(self, scheme: str | None, login: LoginPath | None, body_limit: str) -> None:
-        super().__init__()
         self.scheme = scheme
         self.body_limit = body_limit
         self._login = login
@@ -36,9 +30,15 @@ class Route(resource.Resource):
     def explain(self, request: Any, error: AuthdError) -> Reply:
         raise NotImplementedError
 
-    def render(self, request: Any) -> int:
-        Deferred.fromCoroutine(self._answer(request))
-        return server.NOT_DONE_YET
+    async def answer(self, request: Any) -> None:
+        try:
+            reply = await self.respond(request)
+            if reply is None:
+                return
+            response = request.response_for(reply)
+        except Exception as error:
+            response = request.response_for(self.failed(request, error))
+        request.finish_with(response)
 
     def failed(self, request: Any, error: Exception) -> Reply:
         if self._login is not None:
@@ -50,14 +50,6 @@ class Route(resource.Resource):
         except Exception as unexpected:
             internal_error(unexpected, "explaining an error")
             return plain(503, UNAVAILABLE)
-
-    async def _answer(self, request: Any) -> None:
-        try:
-            reply = await self.respond(request)
-        except Exception as error:
-            reply = self.failed(request, error)
-        if reply is not None and request.channel is not None:
-            send(request, reply)
 
 
 class ResponderRoute(Route):
@@ -94,13 +86,14 @@ class Routes:
         if route.scheme and path.startswith("/authd/check/"):  # a 200 there lets a request in
             raise Misconfigured(f"{route.scheme} cannot have the path {path}: change `paths`")
         table[key] = route
+        self._prefixes = dict(sorted(self._prefixes.items(), reverse=True))  # the longer first
 
     def find(self, path: bytes) -> Route | None:
         """A trailing slash is optional and never redirects: clients would resend their token."""
         if route := self._exact.get(path.removesuffix(b"/")):
             return route
         own = path.startswith(b"/authd/")
-        for prefix in sorted(self._prefixes, key=len, reverse=True):
+        for prefix, route in self._prefixes.items():
             if (path + b"/").startswith(prefix + b"/") and own == prefix.startswith(b"/authd/"):
-                return self._prefixes[prefix]
+                return route
         return None if own else self.fallback

@@ -8,13 +8,14 @@ from typing import Any
 
 from twisted.internet.defer import Deferred
 from twisted.internet.task import LoopingCall, deferLater
-from twisted.web import http, resource, server
+from twisted.web import resource, server
 
+from authd.concurrency import begin
 from authd.errors import AuthdError, Malformed
-from authd.records import Client, Limits
+from authd.records import Client, Limits, Reply
 from authd.web.address import Clients
 from authd.web.channel import Channel
-from authd.web.replies import UNAVAILABLE, BodyTooLarge, plain, send
+from authd.web.replies import UNAVAILABLE, BodyTooLarge, plain, serialise
 from authd.web.routes import Route, Routes
 
 _IN_MEMORY_BYTES = 64 * 1024
@@ -72,11 +73,26 @@ class Request(server.Request):
 
     def process(self) -> None:
         self.site = self.channel.site
-        self.setHeader(b"Date", http.datetimeToString())
         if self.route is None:
-            send(self, _NOT_FOUND)
+            self.finish_with(self.response_for(_NOT_FOUND))
         else:
-            self.render(self.route)
+            begin(self.route.answer(self))
+
+    def response_for(self, reply: Reply) -> bytes:
+        """With any headers and cookies that were set on the request."""
+        headers = self.responseHeaders
+        if self.cookies:
+            headers.setRawHeaders(b"Set-Cookie", self.cookies)
+        if self.channel is not None and self.channel.site.draining:
+            self.channel.make_last(headers)
+        return serialise(reply, headers, self.clientproto, head_only=self.method == b"HEAD")
+
+    def finish_with(self, response: bytes) -> None:
+        """In one piece, which costs a fraction of `setHeader` and `write`."""
+        if self.channel is not None:
+            self.startedWriting = 1
+            self.channel.write(response)
+            self.finish()
 
     def take_body(self) -> Any:
         """The body's file, which is then the taker's to close, or None if no body was sent."""

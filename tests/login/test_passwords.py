@@ -22,9 +22,9 @@ KEY = bytes(32)
 class CountingHasher(Hasher):
     checks = 0
 
-    async def matches(self, stored, password):
+    async def matches(self, *args):
         self.checks += 1
-        return await super().matches(stored, password)
+        return await super().matches(*args)
 
 
 @pytest.fixture
@@ -90,6 +90,14 @@ async def test_hash_is_renewed_when_the_cost_has_changed(core):
         account = await core.accounts.require("bob")
         assert account.password_hash.startswith("$argon2id$v=19$m=16,t=2,p=1$")
         assert await hasher.matches(account.password_hash, PASSWORD.encode())
+
+
+@ensureDeferred
+async def test_full_queue_tells_no_names_apart(core, hasher):
+    hasher.pool.jobs = 1000
+    for name in ("bob", "nobody"):
+        with pytest.raises(Unavailable):
+            await chain_of(core, hasher).check(Password(name, "wrong"))
 
 
 @ensureDeferred

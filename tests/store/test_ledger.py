@@ -4,23 +4,13 @@ from contextlib import closing
 
 import pytest
 from pytest_twisted import ensureDeferred
-from twisted.internet import reactor
 from twisted.internet.defer import Deferred, DeferredList
-from twisted.internet.task import Clock
 
 from authd.daemon.settings import load_settings
 from authd.errors import Refused
 from authd.records import Limits
 from authd.store.stores import Stores
-
-
-class ThreadedClock(Clock):
-    """Only the time is false. Timers and threads are the reactor's."""
-
-    callLater = staticmethod(reactor.callLater)
-
-    def __getattr__(self, name):
-        return getattr(reactor, name)
+from tests.support.clock import ThreadedClock
 
 
 @pytest.fixture
@@ -48,6 +38,14 @@ async def test_value_is_spent_once_under_any_of_its_names(ledger):
     assert sum(fresh for fresh, _ in outcomes) == 1
     with pytest.raises(Refused):
         await ledger.spend([("other",), ("a",)], 1000, 1060)
+
+
+@ensureDeferred
+async def test_values_that_share_a_commit_are_each_judged_alone(ledger, clock):
+    await together(ledger.spend([(n,)], 1000, 1010 if n else 1100) for n in (0, 1))
+    clock.advance(20)
+    outcomes = await together(ledger.spend([(n % 100,)], 1000, 1100) for n in range(110))
+    assert [n for n, (fresh, _) in enumerate(outcomes) if not fresh] == [0, *range(100, 110)]
 
 
 @ensureDeferred

@@ -103,7 +103,7 @@ class Pairs:
         sessions = self._context.sessions
         # A handshake goes only once its session is there, so after a miss, look there again.
         return (
-            await sessions.find(handle)
+            await sessions.find(handle, recent=True)
             or await self._context.ledger.get(handle)
             or await sessions.find(handle)
         )
@@ -200,8 +200,10 @@ class PairFactory:
 
     async def find(self, request: Request) -> bytes | None:
         header = authorization(request, self.scheme)
+        if header is None:
+            return None
         try:
-            nonce, password = basic_pair(header or b"")
+            nonce, password = basic_pair(header)
         except Malformed:
             return None
         if not wire.is_nonce(nonce):

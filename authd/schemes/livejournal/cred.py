@@ -113,7 +113,7 @@ class CookieChecker(SchemeChecker):
     async def check(self, credentials: Cookies) -> Proof:
         name = credentials.name
         for cookie in filter(None, map(wire.Cookie.parse, credentials.values)):
-            session = await self.context.sessions.find((cookie.secret,))
+            session = await self.context.sessions.find((cookie.secret,), recent=True)
             if (
                 session is not None
                 and (session.account.id, session.id) == (cookie.account, cookie.session)

@@ -3,10 +3,11 @@
 import hashlib
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from hmac import compare_digest
 from typing import Self
 from urllib.parse import quote_plus, unquote
+
+import msgspec
 
 from authd.errors import Malformed
 from authd.text import decode, same, spellings
@@ -66,11 +67,13 @@ def _hashes(material: bytes) -> list[str]:
     return [material[i : i + _MD5_BYTES].hex() for i in range(0, len(material), _MD5_BYTES)]
 
 
-@dataclass(frozen=True)
-class Cookie:
+class Cookie(msgspec.Struct, frozen=True):
     account: int
     session: int
-    secret: str = field(repr=False)
+    secret: str
+
+    def __repr__(self) -> str:
+        return f"<cookie of session {self.session}>"
 
     @classmethod
     def parse(cls, text: str) -> Self | None:

@@ -10,8 +10,9 @@ from typing import Self
 
 import msgspec
 
+from authd.concurrency import Recent
 from authd.errors import Blame, Refused
-from authd.interfaces import Account, Client, ISchemeContext, Key, Session
+from authd.interfaces import Account, Client, ISchemeContext, Key, Name, Session
 from authd.schemes.pixelpost import wire
 
 GRACE_SECONDS = 30
@@ -71,14 +72,18 @@ class Chains:
         self._idle = idle
         self._longest = longest
         self._per_key = per_key
+        self._handles: Recent[Name] = Recent(context.clock, 300, size=10_000)
 
     async def find(self, token: object) -> Chain | None:
         if not isinstance(token, str):
             return None
-        pointer = await self._context.ledger.get(("token", token))
-        if pointer is None:
-            return None
-        session = await self._context.sessions.find(tuple(msgspec.msgpack.decode(pointer.value)))
+        handle = self._handles.get(token)  # a token never comes to point elsewhere
+        if handle is None:
+            if (pointer := await self._context.ledger.get(("token", token))) is None:
+                return None
+            handle = tuple(msgspec.msgpack.decode(pointer.value))
+            self._handles.put(token, handle)
+        session = await self._context.sessions.find(handle)
         chain = None if session is None else Chain.of(session)
         return chain if chain is not None and chain.token == token else None
 
@@ -114,7 +119,7 @@ class Chains:
             return None
         if new_token:
             await self._context.ledger.drop(("token", chain.token))
-        return replace(chain, session=session, state=state)
+        return Chain(session, state, chain.key, chain.signer)
 
     async def end(self, chain: Chain) -> None:
         await self._context.sessions.end(chain.session)

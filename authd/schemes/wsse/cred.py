@@ -1,6 +1,7 @@
 """Checking a UsernameToken, once."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from twisted.web.server import Request
@@ -78,13 +79,14 @@ class TokenChecker(SchemeChecker):
         proof = prove_by_key(account, token.name, "wsse", matches)
         # Without the secret, anyone can respell every field of a token, and can even swap in
         # another user who has the same secret. Only the hash itself stays what it was.
-        await self.context.ledger.spend(
+        spend = partial(
+            self.context.ledger.spend,
             ("digest", token.digest),
             ("nonce", proof.account.id, matched[0]),
             since=token.time - self._max_skew,
             until=token.time + self._max_age,
         )
-        return proof
+        return Proof(proof.account, proof.key, provided=spend)
 
     async def _find_earliest(self) -> float:
         """When `max_age` is raised, tokens that were forgotten under the old one must stay out."""

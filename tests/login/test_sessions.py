@@ -1,0 +1,64 @@
+"""A session that was read a moment ago."""
+
+from contextlib import closing
+
+import pytest
+from pytest_twisted import ensureDeferred
+
+from authd.daemon.core import Core
+from authd.daemon.settings import load_settings
+from authd.interfaces import Client
+from authd.login.sessions import SchemeSessions
+from tests.support.clock import ThreadedClock
+
+CLIENT = Client("192.0.2.1", "192.0.2.1", "192.0.2.1", True)
+HANDLE = ("cookie",)
+
+
+@pytest.fixture
+def processes(site):
+    clock, settings = ThreadedClock(), load_settings(site.config)
+    with closing(Core(clock, settings)) as ours, closing(Core(clock, settings)) as theirs:
+        yield clock, ours, theirs
+
+
+async def start(core, lifetime=100):
+    sessions, bob = SchemeSessions(core.sessions, "test"), await core.accounts.require("bob")
+    await sessions.start(HANDLE, bob, None, CLIENT, lifetime=lifetime)
+    core.reactor.advance(0.3)
+    return sessions, await sessions.find(HANDLE, recent=True)
+
+
+@ensureDeferred
+async def test_own_changes_are_seen_at_once(processes):
+    sessions, session = await start(processes[1])
+    await sessions.update(session, b"new")
+    assert (await sessions.find(HANDLE, recent=True)).state == b"new"
+    await sessions.end(session)
+    assert await sessions.find(HANDLE, recent=True) is None
+
+
+@ensureDeferred
+async def test_new_password_ends_it_at_once(processes):
+    sessions, session = await start(processes[1])
+    await processes[1].accounts.change(session.account, password="another")
+    assert await sessions.find(HANDLE, recent=True) is None
+
+
+@ensureDeferred
+async def test_another_process_ends_it_within_a_quarter_of_a_second(processes):
+    clock, ours, theirs = processes
+    sessions, session = await start(ours)
+    await theirs.sessions.end(session)
+    assert await sessions.find(HANDLE) is None
+    assert await sessions.find(HANDLE, recent=True) is session
+    clock.advance(0.26)
+    assert await sessions.find(HANDLE, recent=True) is None
+
+
+@ensureDeferred
+async def test_it_does_not_outlive_its_end(processes):
+    sessions, session = await start(processes[1], lifetime=0.4)
+    assert session is not None
+    processes[0].advance(0.11)
+    assert await sessions.find(HANDLE, recent=True) is None
