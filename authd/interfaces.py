@@ -47,6 +47,7 @@ __all__ = [
     "IKeyFormat",
     "ILedger",
     "ILoginCredentials",
+    "IPasswords",
     "IResponder",
     "ISchemeContext",
     "ISchemePlugin",
@@ -297,6 +298,13 @@ class IUpstream(Interface):
         """Log that the application's answer is of no use, and return what to raise."""
 
 
+class IPasswords(ICredentialsChecker):
+    """Put it among a scheme's checkers, or ask it from within one."""
+
+    def check(credentials: Password) -> Awaitable[Proof]:
+        """Raises `Refused` if the password is wrong."""
+
+
 class ISchemeContext(Interface):
     """All that the daemon offers a scheme."""
 
@@ -307,7 +315,7 @@ class ISchemeContext(Interface):
     accounts: IAccounts = Attribute("The accounts, with their keys.")
     ledger: ILedger = Attribute("One-time values and handshakes.")
     sessions: ISessions = Attribute("Sessions.")
-    passwords: ICredentialsChecker = Attribute("The password chain, which checks a `Password`.")
+    passwords: IPasswords = Attribute("The password chain.")
 
     def client(request: Request) -> Client:
         """Who sent the request."""

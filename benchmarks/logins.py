@@ -21,9 +21,7 @@ def logins(site):
         return lambda seconds=SECONDS: wrk(site.url + path, *script, seconds=seconds)
 
     def pixelpost(seconds=SECONDS):
-        # A run must not straddle the end of a token's window.
-        while not 1 <= site.now() % 300 <= 300 - seconds - 4:
-            time.sleep(0.5)
+        await_window(site, seconds)
         sessions = [speak.Pixelpost(local, session=str(n)).login() for n in range(CONNECTIONS + 8)]
         chains = [value for session in sessions for value in (session.token, session.nonce)]
         return scripted("/api/json/", "pixelpost", sessions[0].secret, *chains)(seconds)
@@ -39,6 +37,12 @@ def logins(site):
         "LiveJournal challenge": scripted("/interface/flat", "livejournal", "bob", speak.LJ_KEY),
         "Pixelpost call": pixelpost,
     }
+
+
+def await_window(site, seconds):
+    """A run of Pixelpost calls must not straddle the end of a token's window."""
+    while not 1 <= site.now() % 300 <= 300 - seconds - 4:
+        time.sleep(0.5)
 
 
 def wsse(site, name, accounts, seconds=SECONDS):

@@ -22,8 +22,9 @@ def run(folder):
     with ExitStack() as stack:
         start = stack.enter_context
         rule = {"allow": ["authenticated"], "upstream": start(rivals.application(folder))}
-        site = rig.new_site(folder / "site")
-        start(rig.serving(site.configure(server={"trusted_proxies": ["127.0.0.1"]}, rules=[rule])))
+        site = start(rig.serving(rig.new_site(folder / "site")))
+        gate = rig.new_site(folder / "gate")
+        start(rig.serving(gate.configure(server={"trusted_proxies": ["127.0.0.1"]}, rules=[rule])))
         outside = rig.blank_site(folder / "outside")
         start(rig.serving(outside.configure(checkers={"old": f"htpasswd:{entries}"})))
         empty, nginx = start(rivals.empty(folder)), start(rivals.nginx(folder, entries))
@@ -38,8 +39,8 @@ def run(folder):
         measures = {
             EMPTY: partial(rig.wrk, empty, "same", "OK"),
             **logins(site),
-            "forward-auth, Basic": basic(f"{site.url}/authd/check/forward", "", asked),
-            "proxy, Basic": basic(f"{site.url}/a", "OK"),
+            "forward-auth, Basic": basic(f"{gate.url}/authd/check/forward", "", asked),
+            "proxy, Basic": basic(f"{gate.url}/a", "OK"),
             "Basic on bcrypt": basic(f"{outside.url}/authd/whoami", "bob"),
             "nginx on bcrypt": basic(nginx, "OK", connections=1),  # more would outlast the run
             "Caddy on bcrypt": basic(caddy, "OK"),

@@ -5,7 +5,7 @@ import subprocess
 from collections import Counter
 
 from benchmarks import rig
-from benchmarks.logins import logins
+from benchmarks.logins import await_window, logins
 from tests.support.site import BIN
 
 SECONDS = 20
@@ -31,6 +31,7 @@ def part_of(stack):
 def sample(site, measure, output):
     command = [BIN / "py-spy", "record", "--format", "raw", "--full-filenames", "-o", output]
     command += ["--pid", str(site.process.pid), "--duration", str(SECONDS)]
+    await_window(site, 2 * SECONDS)
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, preexec_fn=rig.on_load_core) as spy:
         measure(SECONDS)
     if spy.returncode:

@@ -24,7 +24,7 @@ class _Users:
 
 @implementer(IDirectory)
 class HtpasswdChecker(PasswordChecker):
-    fresh_seconds = 0
+    fresh_seconds = 0.25
     _log = Logger(namespace="authd")
 
     def __init__(self, argument: str) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from twisted.cred.checkers import ICredentialsChecker
 from twisted.web.server import Request
 from zope.interface import implementer
 
@@ -16,6 +15,7 @@ from authd.interfaces import (
     Client,
     Identity,
     ILoginCredentials,
+    IPasswords,
     ISchemeContext,
     IUpstream,
     Password,
@@ -39,7 +39,7 @@ class SchemeContext:
         settings: Settings,
         path: LoginPath,
         headers: HeaderLogin,
-        passwords: ICredentialsChecker,
+        passwords: IPasswords,
         upstreams: Callable[[str, Path | None], IUpstream],
     ) -> None:
         self.clock = core.reactor

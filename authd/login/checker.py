@@ -50,7 +50,7 @@ class KeyOrPasswordChecker(SchemeChecker):
             for key in account.keys_for(self._scheme):
                 if self._is_key(key, credentials.secret):
                     return Proof(account, key)
-        return await self.context.passwords.requestAvatarId(credentials)  # type: ignore[return-value]
+        return await self.context.passwords.check(credentials)
 
 
 def unknown_account(name: str) -> Refused:

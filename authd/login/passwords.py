@@ -8,10 +8,11 @@ from typing import Any, NoReturn, Protocol
 from twisted.cred.credentials import IUsernamePassword
 from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.interfaces import IReactorTime
+from zope.interface import implementer
 
 from authd.concurrency import Merged, Recent
 from authd.errors import Refused, Rejected, Unavailable
-from authd.interfaces import IAccounts
+from authd.interfaces import IAccounts, IPasswords
 from authd.login.checker import Checker, unknown_account
 from authd.login.outsiders import Outsiders
 from authd.login.sources import Source
@@ -45,6 +46,7 @@ class Remembered:
         self._right.put(question, True)
 
 
+@implementer(IPasswords)
 class PasswordChain(Checker):
     """Asks only the source that an account belongs to, so no other can take its name."""
 

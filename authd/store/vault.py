@@ -27,8 +27,11 @@ def derive(key: bytes, purpose: str) -> bytes:
 
 def frame(fields: Name) -> bytes:
     """Join fields so that no two different lists of them give the same bytes."""
-    raw = [field if isinstance(field, bytes) else str(field).encode() for field in fields]
-    return b"".join([b"%d:%b" % (len(field), field) for field in raw])
+    framed = b""
+    for field in fields:
+        raw = field if isinstance(field, bytes) else str(field).encode()
+        framed += b"%d:%b" % (len(raw), raw)
+    return framed
 
 
 def keyed_hash(key: bytes, fields: Name) -> bytes:

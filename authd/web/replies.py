@@ -5,7 +5,7 @@ from functools import lru_cache
 from time import time
 
 import msgspec
-from twisted.web import http
+from twisted.web.http import NO_BODY_CODES, RESPONSES, datetimeToString
 from twisted.web.http_headers import Headers
 
 from authd.errors import AuthdError, Malformed, Refused, Throttled, TooLarge, UpstreamFailed
@@ -54,7 +54,7 @@ def serialise(
     for raw_name, values in headers.getAllRawHeaders():
         for raw_value in values:
             lines += (b"\r\n", raw_name, b": ", raw_value)
-    lines += (b"\r\n\r\n", b"" if head_only or reply.status in http.NO_BODY_CODES else reply.body)
+    lines += (b"\r\n\r\n", b"" if head_only or reply.status in NO_BODY_CODES else reply.body)
     return b"".join(lines)
 
 
@@ -62,8 +62,8 @@ def serialise(
 def _opening(version: bytes, status: int, content_type: str, now: int) -> bytes:
     """All that comes before the body's length."""
     lines = [
-        b"%b %d %b" % (version, status, http.RESPONSES.get(status, b"Unknown Status")),
-        b"Date: " + http.datetimeToString(now),
+        b"%b %d %b" % (version, status, RESPONSES.get(status, b"Unknown Status")),
+        b"Date: " + datetimeToString(now),
         b"Content-Type: " + b" ".join(content_type.encode().splitlines()),
         b"Cache-Control: no-store",
         b"X-Content-Type-Options: nosniff",

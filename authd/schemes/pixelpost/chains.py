@@ -5,10 +5,10 @@ for lives in the session's state, which changes by compare-and-swap.
 """
 
 import secrets
-from dataclasses import dataclass, field, replace
 from typing import Self
 
 import msgspec
+from msgspec.structs import replace
 
 from authd.concurrency import Recent
 from authd.errors import Blame, Refused
@@ -22,8 +22,7 @@ def new_nonce() -> str:
     return secrets.token_hex(16)
 
 
-@dataclass(frozen=True)
-class State:
+class State(msgspec.Struct, frozen=True):
     """`mended` is set once a refresh within this token's window has been honoured."""
 
     label: str
@@ -31,13 +30,18 @@ class State:
     lifetime: int
     salt: int
     current_until: int
-    nonce: str = field(repr=False)
-    spent_nonce: str = field(default="", repr=False)
+    nonce: str
+    spent_nonce: str = ""
     mended: bool = False
 
+    def __repr__(self) -> str:
+        return f"<State of {self.label!r}>"  # without the nonces
 
-@dataclass(frozen=True)
-class Chain:
+
+_decode = msgspec.msgpack.Decoder(State).decode
+
+
+class Chain(msgspec.Struct, frozen=True):
     session: Session
     state: State
     key: Key
@@ -47,8 +51,8 @@ class Chain:
     def of(cls, session: Session) -> Self:
         if session.key is None:
             raise TypeError("a Pixelpost session always has a key")
-        state = msgspec.msgpack.decode(session.state, type=State)
-        return cls(session, state, session.key, wire.Signer(session.key.material.decode()))
+        signer = wire.Signer(session.key.material.decode())
+        return cls(session, _decode(session.state), session.key, signer)
 
     @property
     def token(self) -> str:

@@ -3,10 +3,11 @@
 Tokens travel in the clear, so a wrong signature over one counts only against its address.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Self
 
 import msgspec
+from msgspec.structs import replace
 from twisted.mail.interfaces import IChallengeResponse
 from zope.interface import implementer
 
@@ -185,7 +186,7 @@ class RefreshChecker(ChainChecker):
         )
         if moved := await self.chains.move(chain, state):
             return _proof(moved)
-        return await self.check(replace(credentials, chain=await self.chains.find(chain.token)))
+        return await self.check(Refresh(await self.chains.find(chain.token), credentials.signature))
 
 
 class SignedCallChecker(ChainChecker):

@@ -1,6 +1,5 @@
 """The HTTP end of each transport. Errors too are HTTP 200."""
 
-from collections.abc import Callable, Mapping
 from functools import partial
 
 from twisted.web.server import Request
@@ -37,15 +36,7 @@ class Transport:
         self._path = path
 
     async def respond(self, request: Request) -> Reply:
-        parsers: Mapping[str, Callable[[bytes, int], Envelope]] = {
-            "json": transports.from_json,
-            "xml": transports.from_xml,
-            "get": partial(
-                transports.from_url, self._segments(request), request.uri.partition(b"?")[2]
-            ),
-        }
-        parse, nesting = parsers[self._kind], self._context.limits.nesting
-        envelope = await parse_body(self._context, request, lambda body: parse(body, nesting))
+        envelope = await parse_body(self._context, request, partial(self._parse, request))
         members = await self._dispatcher.dispatch(request, envelope)
         return self._reply(request, {"status": "valid", **members})
 
@@ -61,6 +52,15 @@ class Transport:
             case Unavailable():
                 code = "internal_error"
         return self._reply(request, {"status": "error", "code": code, "message": message})
+
+    def _parse(self, request: Request, body: bytes) -> Envelope:
+        nesting = self._context.limits.nesting
+        if self._kind == "json":
+            return transports.from_json(body, nesting)
+        if self._kind == "xml":
+            return transports.from_xml(body, nesting)
+        query = request.uri.partition(b"?")[2]
+        return transports.from_url(self._segments(request), query, body, nesting)
 
     def _segments(self, request: Request) -> list[str]:
         rest = request.path.decode("latin-1").removeprefix(self._path).strip("/")

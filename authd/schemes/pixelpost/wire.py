@@ -93,9 +93,7 @@ def _php_float(value: float) -> str:
 
 def parse_json(body: bytes, nesting: int) -> Any:
     try:
-        value = json.loads(
-            decode_document(body), parse_int=_integer, parse_float=_Number, parse_constant=_constant
-        )
+        value = _DECODER.decode(decode_document(body))
     except RecursionError:
         raise too_deep(nesting) from None
     except ValueError as error:
@@ -123,6 +121,9 @@ def _constant(text: str) -> NoReturn:
     raise ValueError(f"{text} is not a number")
 
 
+_DECODER = json.JSONDecoder(parse_int=_integer, parse_float=_Number, parse_constant=_constant)
+
+
 def _check(value: object, nesting: int, depth: int) -> None:
     """Refuse what PHP refuses and Python does not, and what is nested too deep."""
     if isinstance(value, str):
@@ -136,4 +137,5 @@ def _check(value: object, nesting: int, depth: int) -> None:
         if isinstance(value, dict) and any(key.startswith("\0") for key in value):
             raise Malformed("a JSON key starts with NUL")
         for item in [*value, *value.values()] if isinstance(value, dict) else value:
-            _check(item, nesting, depth + 1)
+            if not (isinstance(item, str) and item.isascii()):
+                _check(item, nesting, depth + 1)
