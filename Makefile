@@ -16,7 +16,7 @@ test: .venv/test.installed
 # python-ldap is compiled, so `make test` does without the drivers unless this has been run.
 drivers: .venv/test.installed .venv/drivers.installed
 
-lint: .venv/test.installed
+lint: drivers # for their types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

@@ -53,16 +53,8 @@ class Audit:
         detail: str,
     ) -> None:
         """Raises `Unavailable` if the line cannot be written: no login goes unrecorded."""
-        # The fields that a client cannot choose come first, for tools that match by pattern.
-        line = (
-            f'{{"time": "{_moment(int(self._clock.seconds()))}",'
-            f' "scheme": {"null" if scheme is None else _quoted(scheme)},'
-            f' "address": {_quoted(address)},'
-            f' "outcome": {_quoted(outcome)},'
-            f' "reason": {_quoted(reason)},'
-            f' "account": {"null" if account is None else _quoted(printable(account, 256))},'
-            f' "detail": {_quoted(printable(detail, 1024))}}}'
-        )
+        account, detail = account and printable(account, 256), printable(detail, 1024)
+        line = _line(int(self._clock.seconds()), scheme, account, address, outcome, reason, detail)
         if self._fd is None:
             self._log.info("{line}", line=line)
             return
@@ -78,3 +70,25 @@ class Audit:
         if self._fd is not None:
             os.close(self._fd)
             self._fd = None
+
+
+@lru_cache(maxsize=64)  # a busy client makes the same line many times a second
+def _line(
+    now: int,
+    scheme: str | None,
+    account: str | None,
+    address: str,
+    outcome: str,
+    reason: str,
+    detail: str,
+) -> str:
+    """The fields that a client cannot choose come first, for tools that match by pattern."""
+    return (
+        f'{{"time": "{_moment(now)}",'
+        f' "scheme": {"null" if scheme is None else _quoted(scheme)},'
+        f' "address": {_quoted(address)},'
+        f' "outcome": {_quoted(outcome)},'
+        f' "reason": {_quoted(reason)},'
+        f' "account": {"null" if account is None else _quoted(account)},'
+        f' "detail": {_quoted(detail)}}}'
+    )

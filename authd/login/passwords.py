@@ -1,7 +1,7 @@
 """The password chain: the one checker of passwords, whichever scheme carried them."""
 
 import secrets
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Hashable
 from contextlib import suppress
 from typing import Any, NoReturn, Protocol
 
@@ -37,12 +37,12 @@ class Remembered:
         self._right: Recent[bool] = Recent(clock, seconds, size=50_000)
         self._measures = measures
 
-    def __contains__(self, question: bytes) -> bool:
+    def __contains__(self, question: Hashable) -> bool:
         known = bool(self._right.get(question))
         self._measures.count("password_cache", "hit" if known else "miss")
         return known
 
-    def add(self, question: bytes) -> None:
+    def add(self, question: Hashable) -> None:
         self._right.put(question, True)
 
 
@@ -83,12 +83,13 @@ class PasswordChain(Checker):
             self._remembered.add(self._question(account, credentials))
         return Proof(account)
 
-    def _question(self, account: Account | None, password: Password) -> bytes:
+    def _question(self, account: Account | None, password: Password) -> Hashable:
         """Stands for this password, tried on this account as it is now."""
-        state = (account.id, account.epoch, account.source) if account else ()
-        stored = (account and account.password_hash) or self._edition
-        fields = (fold_name(password.name), password.password, stored, *state)
-        return keyed_hash(self._remembered.key, fields)
+        tried = keyed_hash(self._remembered.key, (fold_name(password.name), password.password))
+        if account is None:
+            return tried, self._edition
+        stored = account.password_hash or self._edition
+        return tried, stored, account.id, account.epoch, account.source
 
     async def _ask(self, account: Account | None, password: Password) -> Account:
         if account is not None and account.source == STORE:

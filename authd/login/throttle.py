@@ -81,7 +81,7 @@ class Throttle:
         held: Sequence[_Gauge] = ()
         try:
             began = self._clock.seconds()
-            if self._admit_at_once(gauges, began):
+            if not self._uncounted and self._admit_at_once(gauges, began):
                 held = gauges
             else:
                 held = await self._admit(gauges, _usual_place(client, role))
@@ -132,7 +132,7 @@ class Throttle:
 
     def _admit_at_once(self, gauges: Sequence[_Gauge], now: float) -> bool:
         for gauge in gauges:
-            if self._uncounted or gauge.full or gauge.is_stale(now):
+            if gauge.full or gauge.is_stale(now):
                 return False
         for gauge in gauges:
             gauge.in_flight += 1
