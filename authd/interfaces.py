@@ -43,6 +43,7 @@ __all__ = [
     "Client",
     "Entry",
     "IAccounts",
+    "IDeclaredCredentials",
     "IDirectory",
     "IHeaderCredentialFactory",
     "IKeyFormat",
@@ -111,6 +112,13 @@ class IHeaderCredentialFactory(ICredentialFactory):
 
     def find(request: Request) -> Awaitable[bytes | None]:
         """The text for `decode`, or None if the request has no credentials of this scheme."""
+
+
+class IDeclaredCredentials(IHeaderCredentialFactory):
+    """A factory that reads nothing but its `headers`, its `cookies` and its kind of Authorization.
+
+    It is not asked about a request that has none of those.
+    """
 
 
 class IResponder(Interface):

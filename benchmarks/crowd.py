@@ -14,7 +14,7 @@ from tests.support.site import Site, Visitor
 from tests.support.speak import basic
 
 PEOPLE, MANY, CADDYS = 2000, 50_000, 900
-ROUNDS = 7
+ROUNDS, SECONDS = 21, 1  # short, so that a swing of the machine falls on every row alike
 EMPTY = "an empty twisted.web resource"
 FORWARD, NGINX = "/authd/check/forward", "/authd/check/nginx?cleaned=yes"
 
@@ -112,7 +112,8 @@ def run(folder):
             "Basic, 1,000 rules": thousand.warmed("basic"),
             f"Caddy's basicauth, {CADDYS} users": Crowd(start(caddy), CADDYS).warmed("basic"),
         }
-        rates = rig.medians(measures, ROUNDS)
+        short = {name: partial(measure, seconds=SECONDS) for name, measure in measures.items()}
+        rates = rig.medians(short, ROUNDS)
     rows = [(name, f"{rate:,.0f}", f"{rate / rates[EMPTY]:.2f}") for name, rate in rates.items()]
     rig.show(f"A crowd of {PEOPLE:,}", ("Request", "A second", "Share of empty"), rows)
     chart.draw(

@@ -3,7 +3,7 @@
 from benchmarks import crowd, rig
 
 ROUNDS = 5
-SECONDS = 10  # so that the rounds span a minute, in which each session and key is written once
+SECONDS = 10  # so that the rounds span a minute, in which each key's use is written once
 KINDS = {"basic": "Basic", "cookie": "browser cookie"}
 
 

@@ -3,6 +3,9 @@
 import sys
 from contextlib import closing
 from pathlib import Path
+from random import random
+from time import time
+from types import SimpleNamespace
 
 import msgspec
 from twisted.internet import reactor
@@ -11,7 +14,7 @@ from twisted.internet.defer import Deferred, gatherResults
 from authd.cli.running import run
 from authd.daemon.settings import load_settings
 from authd.daemon.state import SiteState
-from authd.login.sessions import SchemeSessions
+from authd.login.sessions import SchemeSessions, Sessions
 from authd.model.records import STORE, Client
 from authd.store import tables
 
@@ -30,7 +33,10 @@ async def fill(site, count):
             tables.insert_keys(db, store.vault, [(account, key, None) for key, _ in made])
 
     await store.write(add)
-    browsers, pages = SchemeSessions(site.sessions, "session"), site.settings.pages
+    pages = site.settings.pages
+    # As on a site that has been busy for a while, each session's next write is due at its own time.
+    earlier = SimpleNamespace(seconds=lambda: time() - random() * pages.session_idle / 100)
+    browsers = SchemeSessions(Sessions(site.stores.ledger, store, earlier), "session")
     state = msgspec.msgpack.encode({"token": "0" * 40, "password_entered": 0.0})
     lasting = {"lifetime": pages.session_max, "idle": pages.session_idle, "state": state}
     for account in await store.all(keys=False):

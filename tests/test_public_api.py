@@ -35,7 +35,7 @@ def members(thing):
             yield f".{name}{member.getSignatureString() if isinstance(member, Method) else ''}"
     elif isinstance(thing, enum.EnumType):
         yield from (f".{member.name}" for member in thing)
-    elif inspect.isfunction(thing):
+    elif inspect.isfunction(inspect.unwrap(thing)):
         yield f".__call__{signature(thing)}"
     elif inspect.isclass(thing):
         yield from members_of_class(thing)

@@ -21,7 +21,7 @@ from authd.web.address import Clients
 from authd.web.headers import HeaderLogin, connection_options
 from authd.web.heads import NameFilter, fields_of, single_header
 from authd.web.identity import GRANTS_HEADER, IDENTITY_HEADERS, PreparedHeaders, as_cgi_reads
-from authd.web.replies import Lines
+from authd.web.replies import Approval, Lines
 from authd.web.request import Request
 from authd.web.resources import Endpoint
 
@@ -29,7 +29,7 @@ ENVOY_PREFIX = "/authd/check/envoy"
 NGINX_PATH = "/authd/check/nginx"
 
 _FORWARDED = (b"X-Forwarded-Method", b"X-Forwarded-Host", b"X-Forwarded-Uri")
-_ORIGINAL = (b"X-Original-Method", b"X-Original-URL")
+_ORIGINAL = (b"X-Original-Method", b"X-Original-Url")
 _NGINX = NGINX_PATH.encode()
 _UNTOLD = PreparedHeaders("")
 _REDIRECTS = {
@@ -39,6 +39,7 @@ _REDIRECTS = {
 _OWN = {as_cgi_reads(name.encode()) for name in (*IDENTITY_HEADERS, GRANTS_HEADER)}
 _BELIEVED = _OWN | CLAIMS_AS_READ
 _believed = NameFilter(lambda name: as_cgi_reads(name) in _BELIEVED)
+_suspect = NameFilter(lambda name: name == b"Connection" or as_cgi_reads(name) in _BELIEVED)
 _KNOWN_TO_SNIPPETS = {name.lower().encode() for name in (*IDENTITY_HEADERS, *CLAIMS)}
 
 
@@ -65,13 +66,14 @@ class Check(Endpoint):
         if isinstance(verdict, Reply):
             return self.denial(request, self.located(verdict, request, target))
         told, empty = (_UNTOLD if rule.observes else self._guard.told).of(verdict.identity)
-        self.refuse_survivors(request, empty)
+        if empty:
+            self.refuse_survivors(request, empty)
         if rule.observes:
             self._guard.observe(request, ruling, _mark(request, target))
         return self.approval(request, verdict.identity, self.handing(request, told, rule.observes))
 
     def approval(self, request: Request, identity: Identity | None, headers: Told) -> Reply:
-        return Reply(200, b"", headers=headers)
+        return Approval(headers)
 
     def handing(self, request: Request, told: Told, observed: bool) -> Told:
         """The headers of an answer that lets the request through."""
@@ -85,6 +87,8 @@ class Check(Endpoint):
     def refuse_forgeries(self, request: Request) -> None:
         """A proxy replaces or removes a header by its name, and misses other spellings of it."""
         headers = request.requestHeaders
+        if not _suspect.among(headers):
+            return
         for name in connection_options(headers):
             if as_cgi_reads(name) in _OWN:
                 raise _forged(f"the client named {name.decode()} in Connection")
@@ -220,9 +224,11 @@ def _mark(request: Request, target: Target) -> Name | None:
 
 
 def _required(request: Request, names: Sequence[bytes]) -> list[bytes]:
-    values = []
+    """The names are in Twisted's spelling."""
+    fields, values = fields_of(request.requestHeaders), []
     for name in names:
-        if not (value := single_header(request, name)):
+        sent = fields.get(name, ())
+        if not (value := sent[0] if len(sent) == 1 else single_header(request, name)):
             raise Malformed(f"the proxy sent no {name.decode()}: is this the route for its kind?")
         values.append(value)
     return values

@@ -80,6 +80,8 @@ class Guard:
             target = read()
         except UnreadablePath as doubt:
             return self._despite(doubt, doubt.target, address)
+        if (rule := self._rules.usual(target)) is not None and not rule.allows_nobody:
+            return Ruling(rule, target, as_sent or rule.observes)
         heeded = self._rules.names_methods(target.host)
         overrides = _overrides(request, target) if heeded else ()
         try:
@@ -94,7 +96,7 @@ class Guard:
             with suppress(Malformed):  # then the normal form goes on, as it will after the switch
                 raw = self._rules.deciding(target, address, as_sent=True, overrides=overrides)
                 as_sent = raw is rule
-        if not (rule.is_open or rule.allowed or rule.observes):
+        if rule.allows_nobody:
             raise Forbidden("not-allowed", f"{rule.name} allows nobody")
         return Ruling(rule, target, as_sent)
 

@@ -92,6 +92,8 @@ class Audit:
 def line_for(now: int, event: Event) -> str:
     """The fields that a client cannot choose come first, for tools that match by pattern."""
     account, detail = event.account, event.detail
+    if len(text := f"{account}{detail}") > 256 or not text.isprintable():
+        account, detail = account and printable(account, 256), printable(detail, 1024)
     before, between = _frame(
         event.scheme, event.outcome, event.reason, event.counted, event.observed
     )
@@ -100,8 +102,8 @@ def line_for(now: int, event: Event) -> str:
         more += _optional("remedy", event.remedy) + _optional("operator", event.operator)
     return (
         f'{{"time": "{_moment(now)}", {before}{_quoted(event.address)}{between}'
-        f' "account": {"null" if account is None else _quoted(printable(account, 256))},'
-        f' "detail": {_quoted(printable(detail, 1024))}{more}}}'
+        f' "account": {"null" if account is None else _quoted(account)},'
+        f' "detail": {_quoted(detail)}{more}}}'
     )
 
 

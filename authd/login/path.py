@@ -26,6 +26,7 @@ from authd.login.sessions import Sessions
 from authd.login.throttle import Throttle
 from authd.model.limits import Limits
 from authd.model.records import Account, Client, Identity, Password, Role
+from authd.model.text import secret_bytes
 from authd.runtime.counters import Counters
 from authd.runtime.faults import internal_error, marked
 from authd.store.accounts import AccountStore
@@ -94,7 +95,8 @@ class LoginPath:
             except Refused as refusal:
                 raise self.failed(scheme, outcome.account.name, client, refusal) from None
         reason, detail = _means(outcome, credentials)
-        self._record(scheme, client, "ok", reason, outcome.account.name, detail)
+        fields = (scheme, client.address, "ok", reason, outcome.account.name, detail)
+        self._audit.record(Event(*fields, False, client.observed, client.agent))
         self._counters.count("logins", scheme, "ok", reason)
         return outcome
 
@@ -155,7 +157,8 @@ class LoginPath:
     async def _identify(
         self, scheme: str, credentials: ILoginCredentials | Password, client: Client, role: Role
     ) -> Identity:
-        self._check_sizes(credentials)
+        if credentials.name is not None:
+            self._check_sizes(credentials.name, credentials)
         if credentials.cleartext and not client.may_send_secrets:
             raise cleartext_refusal()
         if (
@@ -171,17 +174,18 @@ class LoginPath:
         identity = admission.identity
         if client.observed:
             return identity
-        await self._throttle.welcome(identity.account.name, client, role)
-        if identity.session is not None:
+        if (noting := self._throttle.welcome(identity.account.name, client, role)) is not None:
+            await noting
+        if identity.session is not None and self._sessions.is_due(identity.session):
             await self._sessions.touch(identity.session)
         return identity
 
-    def _check_sizes(self, credentials: ILoginCredentials | Password) -> None:
+    def _check_sizes(self, name: str, credentials: object) -> None:
         limits = self._limits
-        if credentials.name is not None and len(credentials.name.encode()) > limits.name_bytes:
+        if len(name.encode()) > limits.name_bytes:
             raise TooLarge(f"the name is longer than limits.name_bytes ({limits.name_bytes})")
-        if isinstance(credentials, Password) and len(credentials.password) > limits.password_bytes:
-            limit = limits.password_bytes
+        limit = limits.password_bytes
+        if isinstance(credentials, Password) and len(secret_bytes(credentials.secret)) > limit:
             raise TooLarge(f"the password is longer than limits.password_bytes ({limit})")
 
 

@@ -31,6 +31,9 @@ class Mind(msgspec.Struct, frozen=True):
     client: Client
 
 
+_Avatar = tuple[Any, Admission, Callable[[], None]]
+
+
 @implementer(IRealm)
 class Realm:
     def __init__(
@@ -41,17 +44,23 @@ class Realm:
         self._accounts = accounts
 
     def requestAvatar(self, avatarId: object, mind: Any, *interfaces: Any) -> Any:
-        return begin(self._avatar(avatarId, mind))
-
-    async def _avatar(self, proof: object, mind: Mind) -> tuple[Any, Admission, Any]:
         # To Cred, whatever a checker returns is a success, None and ANONYMOUS included.
-        if not isinstance(proof, Proof):
+        if not isinstance(avatarId, Proof):
             raise InternalError(f"a {mind.scheme} checker returned no Proof")
-        name = proof.account.name
-        # Read again: the check may have queued for seconds behind other hashes.
+        account = avatarId.account
+        if account.source == STORE and self._accounts.is_unchanged(account):
+            return self._admit(avatarId, account, mind)
+        return begin(self._read_again(avatarId, mind))
+
+    async def _read_again(self, proof: Proof, mind: Mind) -> _Avatar:
+        """The check may have queued for seconds behind other hashes."""
         account = await self._accounts.numbered(proof.account.id)
         if account is not None and account.source != STORE:
             account = await self._as_its_source_has_it(account)
+        return self._admit(proof, account, mind)
+
+    def _admit(self, proof: Proof, account: Account | None, mind: Mind) -> _Avatar:
+        name = proof.account.name
         if account is not None and not account.is_active(self._now()):
             # A right password counts as a wrong one would, or the throttle would tell them apart.
             raise shut_out(account, Blame.NOBODY if proof.key or proof.session else Blame.GUESS)
@@ -69,7 +78,7 @@ class Realm:
             detail = f"session {session.id} is bound to {session.address}"
             raise Refused("wrong-address", detail, blame=Blame.NOBODY, account=name)
         identity = Identity(account, mind.scheme, key, session)
-        return IAdmission, Admission(identity, proof.provided), lambda: None
+        return IAdmission, Admission(identity, proof.provided), _log_out
 
     async def _as_its_source_has_it(self, stored: Account) -> Account | None:
         account = await self._directories.current(stored)
@@ -84,3 +93,7 @@ def _still_holds(proof: Proof, account: Account, key: Key | None) -> bool:
     if proof.key is not None and (key is None or key.material != proof.key.material):
         return False
     return account.epoch == proof.account.epoch or (key is not None and proof.session is None)
+
+
+def _log_out() -> None:
+    """A login lasts for one request."""

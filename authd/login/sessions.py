@@ -18,11 +18,13 @@ from zope.interface import implementer
 
 from authd.interfaces import ISessions
 from authd.model.records import Account, Client, Entry, Key, Name, Session
+from authd.runtime.bounded import Bounded
 from authd.store.accounts import AccountStore
 from authd.store.ledger import Ledger
 
 _KIND = "session"
-_LAST_USE_PRECISION = 60
+_LAST_USE_PRECISION = 60  # seconds, or a hundredth of the time that it has left if that is more
+_OPENED = 10_000  # of 900 bytes each, where a sealed one takes 350
 
 
 class _Stored(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -58,6 +60,7 @@ class Sessions:
         self.clock = clock
         self._ledger = ledger
         self._accounts = accounts
+        self._opened: Bounded[bytes, Session] = Bounded(_OPENED)
 
     async def start(self, name: Name, stored: _Stored, account: Account) -> Session:
         value, owner = _encode(stored), (account.id,)
@@ -70,13 +73,23 @@ class Sessions:
 
     async def find_recent(self, name: Name) -> Session | None:
         """Knows of this process's own changes at once, and of another's as accounts do."""
-        if (entry := await self._ledger.recall(name)) is None:
+        place = self._ledger.place(name)
+        session = self._opened.get(place)
+        if (
+            session is not None
+            and self._ledger.is_unchanged(session.entry)
+            and self._accounts.is_unchanged(session.account)
+            and self.clock.seconds() < session.expires
+        ):
+            return session
+        if (entry := await self._ledger.recall(place)) is None:
             return None
         stored = _decode(entry.value)
         if stored.changing or self.clock.seconds() >= stored.expires:
             self._ledger.outdated(entry)
             return await self.find(name)
-        return await self._live(entry, stored)
+        session = await self._live(entry, stored)
+        return session and self._opened.put(place, session)
 
     async def all(self, account: Account | None = None) -> list[Session]:
         entries = await self._ledger.scan(_KIND, (account.id,) if account else None)
@@ -98,11 +111,9 @@ class Sessions:
 
     async def touch(self, session: Session) -> None:
         """Put off the idle limit, without a write for every request."""
-        if not self._is_due(session) or await self._renew(session.entry):
+        if not self.is_due(session) or await self._renew(session.entry):
             return
-        if (other := await self._if_only_used(session.entry)) and self._is_due(
-            _decode(other.value)
-        ):
+        if (other := await self._if_only_used(session.entry)) and self.is_due(_decode(other.value)):
             await self._renew(other)
 
     async def end(self, session: Session) -> None:
@@ -114,9 +125,10 @@ class Sessions:
             if await self._live(entry) is None:
                 await self._ledger.remove(entry)
 
-    def _is_due(self, session: Session | _Stored) -> bool:
-        unused = self.clock.seconds() - session.last_used
-        return unused >= _LAST_USE_PRECISION or unused >= (session.expires - session.last_used) / 10
+    def is_due(self, session: Session | _Stored) -> bool:
+        """Whether `touch` would write."""
+        unused, left = self.clock.seconds() - session.last_used, session.expires - session.last_used
+        return unused >= left / 10 or (unused >= _LAST_USE_PRECISION and unused >= left / 100)
 
     def _renew(self, entry: Entry) -> Awaitable[Entry | None]:
         stored = replace(_decode(entry.value), last_used=self.clock.seconds(), changing=False)

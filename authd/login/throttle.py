@@ -154,14 +154,17 @@ class Throttle:
         finally:
             self._release(gauges, held)
 
-    async def welcome(self, name: str, client: Client, role: Role) -> None:
-        """Remember that this address has logged in to this account."""
-        account, place = fold_name(name), _usual_place(client, role)
-        mark, now = f"{place}\n{account}", self._clock.seconds()
-        if self._settings.enabled and not 0 <= now - self._marked.get(mark, -math.inf) < _HOUR:
-            until = now + self._settings.known_days * _DAY
-            await self._ledger.put(_known(account, place), b"", until)
-            self._marked.put(mark, now)
+    def welcome(self, name: str, client: Client, role: Role) -> Awaitable[None] | None:
+        """Remember that this address has logged in to this account. None if that is known."""
+        place = _usual_place(client, role)
+        mark, now = f"{place}\n{name}", self._clock.seconds()
+        if not self._settings.enabled or 0 <= now - self._marked.get(mark, -math.inf) < _HOUR:
+            return None
+        return self._mark(mark, _known(fold_name(name), place), now)
+
+    async def _mark(self, mark: str, name: Name, now: float) -> None:
+        await self._ledger.put(name, b"", now + self._settings.known_days * _DAY)
+        self._marked.put(mark, now)
 
     async def knows(self, name: str, client: Client, role: Role) -> bool:
         return await self._is_known(fold_name(name), _usual_place(client, role))

@@ -26,13 +26,14 @@ class Principals:
                     )
         self._users = set(map(fold_name, self.users))
         self._groups = set(self.groups)
+        self._everyone = "authenticated" in entries
 
     def __bool__(self) -> bool:
         return bool(self._entries)
 
     def include(self, account: Account) -> bool:
         return (
-            "authenticated" in self._entries
-            or fold_name(account.name) in self._users
+            self._everyone
             or not self._groups.isdisjoint(account.groups)
+            or fold_name(account.name) in self._users
         )

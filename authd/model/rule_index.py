@@ -6,8 +6,10 @@ from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
+_HOSTS_KEPT = 1024
 
-@dataclass
+
+@dataclass(slots=True)
 class _Branch:
     numbers: list[int] = field(default_factory=list)
     below: dict[str, "_Branch"] = field(default_factory=dict)
@@ -22,24 +24,31 @@ class RuleIndex(Generic[T]):
     def __init__(self) -> None:
         self._rules: list[T] = []
         self._hosts: dict[str | None, _Branch] = {}
-        self._has_wildcards = False
+        self._depths: dict[str | None, int] = {}
+        self._known_depths: dict[str, int] = {}
 
     def add(self, rule: T, host: str | None, path: Sequence[str]) -> None:
         """`host` is a name, `*.` and a name, or None for any."""
-        self._has_wildcards |= host is not None and host.startswith("*")
+        self._depths[host] = max(len(path), self._depths.get(host, 0))
         branch = self._hosts.setdefault(host, _Branch())
         for segment in path if all(path) else ():  # a request's lax path has no empty segment
             branch = branch.below.setdefault(segment, _Branch())
         branch.numbers.append(len(self._rules))
         self._rules.append(rule)
 
+    def depth(self, host: str) -> int:
+        """How many segments of a path any rule for this host looks at."""
+        if (depth := self._known_depths.get(host)) is None:
+            if len(self._known_depths) >= _HOSTS_KEPT:
+                self._known_depths.clear()
+            depth = max(self._depths.get(name, 0) for name in _patterns(host))
+            self._known_depths[host] = depth
+        return depth
+
     def find(self, host: str, path: Sequence[str]) -> list[T]:
         """In the order in which they were added."""
-        names = [host, None]
-        while self._has_wildcards and (host := host.partition(".")[2]):
-            names.append(f"*.{host}")
         numbers: list[int] = []
-        for name in names:
+        for name in _patterns(host):
             if (branch := self._hosts.get(name)) is not None:
                 numbers += branch.numbers
                 for segment in path:
@@ -48,3 +57,10 @@ class RuleIndex(Generic[T]):
                     numbers += branch.numbers
         numbers.sort()
         return [self._rules[number] for number in numbers]
+
+
+def _patterns(host: str) -> list[str | None]:
+    names = [host, None]
+    while host := host.partition(".")[2]:
+        names.append(f"*.{host}")
+    return names

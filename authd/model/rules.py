@@ -10,13 +10,14 @@ from typing import Literal
 from authd.errors import Malformed, Misconfigured
 from authd.model.principals import Principals
 from authd.model.rule_index import RuleIndex
-from authd.model.targets import Target, host_name, loosely, spell
+from authd.model.targets import Segments, Target, host_name, loosely, spell
 from authd.model.unreachable_rules import Reach, dead_rules
 
 Address = IPv4Address | IPv6Address | str
 """As text, it is parsed only for a rule that names networks."""
 
 _WITHOUT_A_PATH = re.compile(r"(?i)|https?://[^/]*/?|unix:[^:]*(:/)?")
+_DECISIONS_KEPT, _LONGEST_KEPT = 4096, 200
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Rule:
             self._segments = Target.parse(b"GET", b"", settings.path.encode()).segments
         except (ValueError, Malformed, Misconfigured) as error:
             raise Misconfigured(f"{self.name}: {error}") from None
+        self.allows_nobody = not (self.is_open or self.allowed or self.observes)
         self.is_narrow = bool(settings.methods or settings.networks)
         self._raw = tuple(map(spell, self._segments))
         self.loose = tuple(map(loosely, self._segments))
@@ -100,7 +102,7 @@ class Rules:
     def __init__(self, settings: Sequence[RuleSettings]) -> None:
         self.all = [Rule(f"rule {number}", each) for number, each in enumerate(settings, 1)]
         self._methods = {method for rule in self.all for method in rule.methods}
-        self._deepest = max((len(rule.loose) for rule in self.all), default=0)
+        self._decided: dict[tuple[str, Segments], Rule] = {}
         self._index: RuleIndex[Rule] = RuleIndex()
         for rule in self.all:
             self._index.add(rule, rule.reach.host, rule.loose)
@@ -122,6 +124,22 @@ class Rules:
         """Whether a rule for this host might. If none does, no method leads to another rule."""
         return host in self._hosts_with_methods or None in self._hosts_with_methods
 
+    def usual(self, target: Target) -> Rule | None:
+        """The rule for a plain path, if it is the same for every method, address and reading."""
+        if not target.is_plain:
+            return None
+        place = target.host, target.segments[: self._index.depth(target.host)]
+        if (rule := self._decided.get(place)) is not None:
+            return rule
+        found = self._index.find(target.host, target.loose_segments(len(place[1])))
+        if not found or found[0].is_narrow or not found[0].holds(target):
+            return None
+        if len(self._decided) >= _DECISIONS_KEPT:
+            self._decided.clear()
+        if len(target.path) <= _LONGEST_KEPT:
+            self._decided[place] = found[0]
+        return found[0]
+
     def deciding(
         self, target: Target, address: Address, *, as_sent: bool, overrides: Sequence[str] = ()
     ) -> Rule | None:
@@ -132,12 +150,10 @@ class Rules:
         """
         if as_sent and not target.is_plain:
             target.require_plain()
-        loose, lax, raw = target.loose_segments(self._deepest), None, None
+        loose, lax, raw = target.loose_segments(self._index.depth(target.host)), None, None
         for rule in self._index.find(target.host, loose):
             if rule.is_narrow and rule.mismatch_but_path(target, address):
                 continue
-            if lax is None and target.is_plain and not overrides and rule.holds(target):
-                return rule  # the first that could match, and in every reading
             lax = lax or (rule if loose[: len(rule.loose)] == rule.loose else None)
             raw = raw or (rule if as_sent and rule.holds_raw(target) else None)
             if rule.holds(target):

@@ -1,6 +1,6 @@
 """Reading and writing accounts from the reactor. Those that are asked for stay in memory."""
 
-from collections.abc import Awaitable, Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from operator import itemgetter
 from typing import Concatenate, ParamSpec, TypeVar
@@ -44,13 +44,20 @@ class AccountStore:
         self._absent: Bounded[Hashable, None] = Bounded(_ABSENT)
         self._reads: Merged[Account | None] = Merged()
 
-    def named(self, name: str) -> Awaitable[Account | None]:
-        return self._one(folded := fold_name(name), tables.BY_NAME, folded)
+    async def named(self, name: str) -> Account | None:
+        account = self._found.get(name)  # as a name that is folded already
+        if account is not None and self.is_unchanged(account):
+            return account
+        return await self._one(folded := fold_name(name), tables.BY_NAME, folded)
 
     async def numbered(self, account_id: int) -> Account | None:
         if not self.feed.is_current():
             await self.feed.catch_up()
         return self._by_id.get(account_id) or await self._ask(account_id, tables.BY_ID, account_id)
+
+    def is_unchanged(self, account: Account) -> bool:
+        """Whether `numbered` would give this very one, without waiting."""
+        return self._by_id.get(account.id) is account and self.feed.is_current()
 
     async def with_last_uses(self, account: Account) -> Account:
         """Read anew. A key's use is no change, so one in memory may show an earlier use."""

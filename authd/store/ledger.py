@@ -4,7 +4,7 @@ Spent values and sessions are never evicted. What a stranger can create is cappe
 old entries make way for new ones, so filling the ledger locks nobody out.
 """
 
-from collections.abc import Awaitable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -51,6 +51,8 @@ class Ledger:
         self._limits = limits
         self._rollback = rollback
         self._memory = LedgerMemory(self._reading, limits.counters, clock)
+        self.is_unchanged = self._memory.is_unchanged
+        self.has_no_counter = self._memory.has_no_counter
 
     async def spend(self, names: Sequence[Name], since: float, until: float) -> None:
         if await self.spend_as((), dict.fromkeys(names, until), since):
@@ -91,9 +93,9 @@ class Ledger:
         (row,) = await (await self._reading()).get([self.place(name)])
         return None if row is None else self._open(row)
 
-    async def recall(self, name: Name) -> Entry | None:
+    async def recall(self, place: bytes) -> Entry | None:
         """From memory, which hears only of announced writes, and keeps what has expired."""
-        if (sealed := await self._memory.sealed(place := self.place(name))) is None:
+        if (sealed := await self._memory.sealed(place)) is None:
             return None
         return Entry(self._vault.open(sealed, ("ledger entry", place)), place, sealed)
 
@@ -186,10 +188,6 @@ class Ledger:
         finally:
             self._memory.counted(first.name)
         return None if row is None else (row.tally, row.expires)
-
-    def has_no_counter(self, places: Iterable[bytes]) -> bool:
-        """False if any may have one, or if that cannot be told without reading."""
-        return self._memory.has_no_counter(places)
 
     async def tallies(self, names: Sequence[Name]) -> list[tuple[int, float]]:
         rows = await self._memory.counters([self.place(name) for name in names])

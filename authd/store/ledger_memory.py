@@ -49,6 +49,10 @@ class LedgerMemory:
             self._kept.put(place, row.value)
         return None if row is None else row.value
 
+    def is_unchanged(self, entry: Entry) -> bool:
+        """Whether `sealed` would give it again, without waiting."""
+        return self._kept.get(entry.place) is entry.version and self.feed.is_current()
+
     def replace(self, old: Entry, new: Entry | None) -> None:
         """After a write that others need not hear of. None if it showed that `old` is outdated."""
         if self._kept.get(old.place) == old.version:

@@ -40,8 +40,10 @@ class SchemeChecker(ABC):
 
     def keys_of(self, account: Account | None, scheme: str) -> list[Key]:
         """The keys that may be tried."""
-        keys = account.keys_for(scheme) if account else []
-        return [key for key in keys if key.random] if self.during_wait else keys
+        keys = account.keys if account else ()
+        return [
+            key for key in keys if key.scheme == scheme and (key.random or not self.during_wait)
+        ]
 
     async def prove_by_key(self, name: str, scheme: str, matches: Callable[[bytes], bool]) -> Proof:
         """Find the key whose material `matches`, with the work of a match even if there is none."""

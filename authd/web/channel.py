@@ -114,7 +114,7 @@ class Channel(Output):
         if not self._persistent:
             self.loseConnection()
             return
-        self.meter = Meter(self.site.router.pacer, self.direct_client().network)
+        self.meter = Meter(self.site.router.pacer, self._direct.network)
         if self._unread:  # or one read could hold a thousand requests, each within its allowance
             self.meter.credit, self.meter.owes = 0, True
         if not self._feeding:
@@ -173,12 +173,14 @@ class Channel(Output):
     def _feed(self, in_turn: bool = False) -> None:
         if self._feeding:
             return
-        self._feeding = True
+        self._feeding, switch = True, self.site.router.pacer.switch
         try:
             while len(self._unread) > self._searched and self._may_parse(in_turn):
-                in_turn = False
-                with self.meter:
+                in_turn, outer = False, switch(self.meter)
+                try:
                     self._parse_piece()
+                finally:
+                    switch(outer)
         finally:
             self._feeding = False
         if self._unread or self._paused:
@@ -270,7 +272,7 @@ class Channel(Output):
         request = self.request = IncomingRequest(self, method, version, fields)
         self._persistent = version == b"HTTP/1.1"
         options = fields.get(b"Connection")
-        if self._persistent and options and b"close" in options[0].lower().split(b" "):
+        if options and self._persistent and b"close" in options[0].lower().split(b" "):
             self.make_last(request.responseHeaders)
         if length != 0:
             self._await("body_seconds")

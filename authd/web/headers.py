@@ -2,15 +2,16 @@
 
 import binascii
 import re
-from collections.abc import Awaitable, Sequence
-from typing import Any
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from functools import lru_cache
+from typing import Any, Self
 
 import msgspec
 from twisted.web.http_headers import Headers
 from twisted.web.server import Request
 
 from authd.errors import AuthdError, Blame, Malformed, Refused, Throttled
-from authd.interfaces import IHeaderCredentialFactory
+from authd.interfaces import IDeclaredCredentials, IHeaderCredentialFactory
 from authd.login.path import LoginPath
 from authd.model.records import Client, Identity, Reply, Role
 from authd.model.text import lenient_base64
@@ -20,6 +21,7 @@ from authd.web.replies import BodyTooLarge, plain, public_text, retry_after
 from authd.web.request import ours
 
 _TOKEN = re.compile(rb"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
+_Finder = Callable[[bytes], object]
 
 
 def sender(request: Request) -> Client:
@@ -44,15 +46,15 @@ def connection_options(headers: Headers) -> list[bytes]:
 
 def authorization(request: Request, scheme: bytes) -> bytes | None:
     """What follows `scheme`, given in lower case, in the Authorization header."""
-    header = single_header(request, b"Authorization")
-    if not header:
-        return None
+    sent = fields_of(request.requestHeaders).get(b"Authorization") or (b"",)
+    header = sent[0] if len(sent) == 1 else single_header(request, b"Authorization") or b""
     words = header.split(None, 1)
     if not words or words[0].lower() != scheme:
         return None
     return words[1] if len(words) > 1 else b""
 
 
+@lru_cache(maxsize=1)  # two schemes may read the same header in turn
 def basic_pair(encoded: bytes) -> tuple[bytes, bytes]:
     try:
         user, colon, password = lenient_base64(encoded).partition(b":")
@@ -73,7 +75,7 @@ class NoCredentials(Refused):
         super().__init__("no-credentials", text, blame=Blame.NOBODY, public=text)
 
 
-class ISessionFactory(IHeaderCredentialFactory):
+class ISessionFactory(IDeclaredCredentials):
     """Its credentials are a session's cookie."""
 
     def is_live(credentials: Any) -> Awaitable[bool]:
@@ -90,6 +92,25 @@ class Found(msgspec.Struct, frozen=True):
     credentials: Any
 
 
+class _Signs(msgspec.Struct, frozen=True):
+    """What a request must have for a factory to be asked. The empty `kind` is in any."""
+
+    kind: bytes = b""
+    headers: frozenset[bytes] = frozenset()
+    cookies: _Finder | None = None
+
+    @classmethod
+    def of(cls, factory: IHeaderCredentialFactory) -> Self:
+        if not IDeclaredCredentials.providedBy(factory):
+            return cls()
+        headers = fields_of(Headers({name: [] for name in factory.headers}))
+        return cls(factory.scheme, frozenset(headers), _finder(factory.cookies))
+
+
+def _finder(names: Collection[str]) -> _Finder | None:
+    return re.compile("|".join(map(re.escape, names)).encode()).search if names else None
+
+
 class HeaderLogin:
     """Takes the place of `HTTPAuthSessionWrapper`, which reads only Authorization."""
 
@@ -97,6 +118,8 @@ class HeaderLogin:
         self._login = login
         self._factories: dict[str, IHeaderCredentialFactory] = {}
         self._of_sessions: dict[str, ISessionFactory] = {}
+        self._asked: list[tuple[str, IHeaderCredentialFactory, _Signs]] = []
+        self._has_cookie: _Finder = lambda jar: False
         self.cookies: set[str] = set()
 
     @property
@@ -111,7 +134,9 @@ class HeaderLogin:
             for name, each in self._factories.items()
             if ISessionFactory.providedBy(each)
         }
+        self._asked = [(name, each, _Signs.of(each)) for name, each in self._factories.items()]
         self.cookies.update(factory.cookies)
+        self._has_cookie = _finder(self.cookies) or self._has_cookie
 
     def factories(self, schemes: Sequence[str] | None) -> list[IHeaderCredentialFactory]:
         return [self._factories[name] for name in (self._factories if schemes is None else schemes)]
@@ -128,8 +153,16 @@ class HeaderLogin:
         A stale cookie is no try, and gives way to whatever else was sent.
         """
         cookie: Found | None = None
-        for scheme, factory in self._factories.items():
-            if schemes is None or scheme in schemes:
+        fields = fields_of(request.requestHeaders)
+        sent, jar = fields.get(b"Authorization", ()), b";".join(fields.get(b"Cookie", ()))
+        kinds = sent[0].lower() if sent else b""
+        for scheme, factory, signs in self._asked:
+            if (
+                signs.kind in kinds
+                or (signs.cookies and signs.cookies(jar))
+                or (signs.headers and not fields.keys().isdisjoint(signs.headers))
+                or len(sent) > 1
+            ) and (schemes is None or scheme in schemes):
                 try:
                     if (text := await factory.find(request)) is None:
                         continue
@@ -137,10 +170,8 @@ class HeaderLogin:
                         cookie.credentials
                     ):
                         return cookie
-                    doubt = scheme == "basic" and cookie_values(
-                        request.requestHeaders, self.cookies
-                    )
-                    if session := doubt and await self._live_session(request, schemes):
+                    doubt = scheme == "basic" and self._has_cookie(jar)
+                    if doubt and (session := await self._live_session(request, schemes)):
                         return session
                     found = Found(scheme, factory, text, factory.decode(text, request))
                 except Exception as error:

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable
 from operator import attrgetter
 
-from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
+from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 from twisted.web.http_headers import Headers
 from twisted.web.server import Request
 
@@ -26,6 +26,7 @@ _STATUS_LINE = re.compile(rb"[^/ \n]*/([0-9]+\.[0-9]+) ([0-9]{1,9})(?: [^\n]*|\r
 _FOLD = re.compile(rb"\r\n[ \t]+")
 _FOLD_IN_RESPONSE = re.compile(rb"\r?\n(?=[ \t])")
 _NAMES_KEPT = 2000
+_BODILESS = b"HTTP/1.1 304 \r\n"  # after which llhttp awaits no body, whatever the headers say
 
 
 class BadHead(Exception):
@@ -53,11 +54,12 @@ class _Names(dict[bytes, bytes]):
 
 
 _names = _Names()
+_new = object.__new__
 
 
 def as_headers(fields: Fields) -> Headers:
     """They were checked as they were read, and Twisted has no public way not to check again."""
-    headers = Headers()
+    headers = _new(Headers)
     headers._rawHeaders = fields
     return headers
 
@@ -143,15 +145,15 @@ class _UsualLines:
 
     def read(self, lines: bytes) -> Fields | None:
         count = lines.count(b"\n") - 1
-        if count > MOST_HEADERS:
+        if count > MOST_HEADERS or b" \r" in lines or b"\t" in lines:  # it keeps final blanks
             return None
-        if self._unfinished:  # it awaits a body, or has met an error
-            self._parser = HttpRequestParser(self)
+        if self._unfinished:  # it has met an error
+            self._parser = HttpResponseParser(self)
             self._parser.set_dangerous_leniencies(lenient_keep_alive=True)
         self._unfinished[:] = (True,)
         try:
-            self._parser.feed_data(b"GET / HTTP/1.1\r\n" + lines)
-            fields = {_names[name]: [value.rstrip(b" \t")] for name, value in self._found.items()}
+            self._parser.feed_data(_BODILESS + lines)
+            fields = {_names[name]: [value] for name, value in self._found.items()}
         except (HttpParserError, HttpParserUpgrade):
             self._unfinished[:] = (True,)
             return None

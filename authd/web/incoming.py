@@ -34,7 +34,7 @@ class IncomingRequest(Request):
         self.client, self.host = channel.ends
         self.meter = channel.meter
         self.method, self.clientproto = method, version
-        self.requestHeaders, self.responseHeaders = as_headers(fields), Headers()
+        self.requestHeaders, self.responseHeaders = as_headers(fields), as_headers({})
         self.cookies, self.notifications, self.queued = [], [], False
 
     @property

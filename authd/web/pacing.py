@@ -77,22 +77,22 @@ class Pacer:
 class Meter:
     """What one request has cost. The reactor's time inside `with meter:` is charged to it."""
 
-    __slots__ = ("_outer", "_paid", "_room", "credit", "known", "network", "owes", "pacer")
+    known = owes = False
+    _room: tuple[Lane, int] | None = None
+    _paid: dict[Share, float] | None = None
+    _outer: tuple["Meter | None", ...] = ()
 
     def __init__(self, pacer: Pacer, network: str) -> None:
         self.pacer = pacer
         self.network = network
         self.credit = pacer.allowance
-        self.known = self.owes = False
-        self._room: tuple[Lane, int] | None = None
-        self._paid: dict[Share, float] = {}
-        self._outer: list[Meter | None] = []
 
     def __enter__(self) -> None:
-        self._outer.append(self.pacer.switch(self))
+        self._outer = (self.pacer.switch(self), *self._outer)
 
     def __exit__(self, *error: object) -> None:
-        self.pacer.switch(self._outer.pop())
+        outer, self._outer = self._outer[0], self._outer[1:]
+        self.pacer.switch(outer)
 
     def charge(self, seconds: float) -> None:
         self.credit -= seconds
@@ -100,7 +100,7 @@ class Meter:
             over, self.credit, self.owes = -self.credit, 0, True
             share = self.pacer.share_for(self.network, over)
             share.spend(over)
-            self._paid[share] = self._paid.get(share, 0) + over
+            self._pay(share, over)
 
     def earn(self, body_bytes: int) -> None:
         """So an upload that costs no more than its copying is never slowed."""
@@ -114,7 +114,8 @@ class Meter:
             share.refund(seconds)
             if not isinstance(share, Lane):
                 self.pacer.share_for(self.network, -seconds)
-        self.leave_room()
+        if self._room is not None:
+            self.leave_room()
 
     async def logging_in(self, login: Awaitable[T]) -> T:
         identity = await login
@@ -146,13 +147,17 @@ class Meter:
 
     async def run(self, lane: Lane, job: Callable[[], T]) -> T:
         outcome, seconds = await lane.run(job)
-        self._paid[lane] = self._paid.get(lane, 0) + seconds
+        self._pay(lane, seconds)
         return _result(outcome)
 
     def leave_room(self) -> None:
         if self._room is not None:
             (lane, size), self._room = self._room, None
             lane.give_back(size)
+
+    def _pay(self, share: Share, seconds: float) -> None:
+        self._paid = self._paid or {}
+        self._paid[share] = self._paid.get(share, 0) + seconds
 
 
 async def run_in(lane: Lane, job: Callable[..., T], *args: object) -> T:

@@ -30,6 +30,15 @@ class Streamed(Reply):
     begin: Callable[[], None]
 
 
+class Approval(Reply):
+    """An empty 200. The commonest reply of all, made without a frozen dataclass's four calls."""
+
+    status, body = 200, b""
+
+    def __init__(self, headers: Sequence[tuple[str, str]]) -> None:
+        vars(self)["headers"] = headers
+
+
 def plain(status: int, text: str, headers: Sequence[tuple[str, str]] = ()) -> Reply:
     return Reply(status, printable(text, 900).encode() + b"\n", headers=headers)
 

@@ -62,3 +62,16 @@ async def test_it_does_not_outlive_its_end(processes):
     assert session is not None
     processes[0].advance(0.11)
     assert await sessions.find(HANDLE, recent=True) is None
+
+
+@pytest.mark.parametrize(("idle", "written_after"), [(100, 10), (3000, 60), (43_200, 432)], ids=str)
+@ensureDeferred
+async def test_use_is_written_rarely_but_well_before_the_idle_limit(processes, idle, written_after):
+    clock, ours, _ = processes
+    sessions, bob = SchemeSessions(ours.sessions, "test"), await ours.accounts.require("bob")
+    began = (await sessions.start(HANDLE, bob, None, CLIENT, lifetime=1e6, idle=idle)).last_used
+    for seconds, moved in ((written_after - 1, 0), (2, written_after + 1)):
+        clock.advance(seconds)
+        await ours.sessions.touch(await sessions.find(HANDLE, recent=True))
+        found = await sessions.find(HANDLE, recent=True)
+        assert found.last_used == pytest.approx(began + moved, abs=0.01)

@@ -322,5 +322,7 @@ def test_index_decides_as_a_search_of_every_rule_would(rules, host, path, as_sen
     if first and (lax.loose != first.loose or (as_sent and raw is not first)):
         with pytest.raises(Malformed, match="two ways"):
             made.deciding(target, "::1", as_sent=as_sent)
+        assert made.usual(target) is None
     else:
         assert made.deciding(target, "::1", as_sent=as_sent) is first
+        assert {made.usual(target) for _ in range(2)} <= {first, None}

@@ -186,7 +186,10 @@ async def test_more_changes_than_a_feed_holds_hide_none(two):
     two.tick()
     assert not (await two.here.accounts.named("bob")).enabled
     await two.there.accounts.enable(first.session.account)
-    assert await two.here.stores.ledger.recall(("session", "test", "a")) is None
+    assert (
+        await (ledger := two.here.stores.ledger).recall(ledger.place(("session", "test", "a")))
+        is None
+    )
 
 
 @ensureDeferred
@@ -210,7 +213,7 @@ async def test_read_that_lands_after_its_change_was_heard_of_is_not_kept(two, mo
     overtaken(store, "read", lambda: two.there.accounts.change(ann, enabled=False))
     assert [(await store.named("ann")).enabled for _ in range(2)] == [True, False]
     overtaken(two.here.stores._entries, "get", lambda: one.there.end(one.session))
-    assert [await ledger.recall(name) is None for _ in range(2)] == [False, True]
+    assert [await ledger.recall(ledger.place(name)) is None for _ in range(2)] == [False, True]
 
 
 @ensureDeferred

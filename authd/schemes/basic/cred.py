@@ -6,7 +6,7 @@ from hmac import compare_digest
 from twisted.web.server import Request
 from zope.interface import implementer
 
-from authd.interfaces import IHeaderCredentialFactory, ISchemeContext, Key, Password
+from authd.interfaces import IDeclaredCredentials, ISchemeContext, Key, Password
 from authd.toolkit.headers import authorization, basic_pair
 from authd.toolkit.text import decode, secret_bytes
 
@@ -20,7 +20,7 @@ def is_key(key: Key, secret: str) -> bool:
     return compare_digest(key.material, key_material(secret))
 
 
-@implementer(IHeaderCredentialFactory)
+@implementer(IDeclaredCredentials)
 class BasicFactory:
     scheme = b"basic"
     spelling = "Basic"

@@ -20,7 +20,7 @@ from authd.interfaces import (
     Account,
     Client,
     Entry,
-    IHeaderCredentialFactory,
+    IDeclaredCredentials,
     ILoginCredentials,
     ISchemeContext,
     Name,
@@ -193,7 +193,7 @@ class TLSCertificateChecker(SchemeChecker):
         return Proof(await self._holders.account(verified))
 
 
-@implementer(IHeaderCredentialFactory)
+@implementer(IDeclaredCredentials)
 class PairFactory:
     """Shares the Basic header with passwords, and is asked first."""
 

@@ -8,7 +8,7 @@ from zope.interface import implementer
 from authd.errors import Malformed, Refused
 from authd.interfaces import (
     Account,
-    IHeaderCredentialFactory,
+    IDeclaredCredentials,
     ILoginCredentials,
     ISchemeContext,
     Key,
@@ -37,7 +37,7 @@ class UsernameToken:
     cleartext = False
 
 
-@implementer(IHeaderCredentialFactory)
+@implementer(IDeclaredCredentials)
 class WSSEFactory:
     scheme = b"wsse"
     spelling = "WSSE"
