@@ -17,7 +17,7 @@ test: .venv/test.installed
 # python-ldap is compiled, so `make test` does without the drivers unless this has been run.
 drivers: .venv/test.installed .venv/drivers.installed
 
-# The tests behind Traefik and the newer Caddys skip unless this has been run.
+# The tests of Traefik, the newer Caddys and Jupyter skip unless this has been run.
 proxies: $(CONDA)
 
 lint: drivers # for their types

@@ -20,7 +20,7 @@ from authd.daemon.settings import Settings, load_settings, without_restart
 from authd.errors import AuthdError
 from authd.gate.embedded import Admitting
 from authd.interfaces import Identity
-from authd.model.rules import Rule, RuleSettings
+from authd.model.rule import Rule, RuleSettings
 from authd.web.hosted import HostedRequest
 from authd.web.replies import UNAVAILABLE, BodyTooLarge
 from authd.web.routes import Routes
@@ -28,7 +28,7 @@ from authd.web.routes import Routes
 __all__ = ["AuthService", "identity_of"]
 
 _IDENTITY, _SERVICE = "_authd_identity", "_authd_service"
-_FOR_SIGNING_IN = re.compile(rb"/authd/(sign-in|static/[a-z]+\.[a-z]+)")
+_FOR_SIGNING_IN = re.compile(rb"/authd/(sign-in|sign-out|static/[a-z]+\.[a-z]+)")
 
 
 def identity_of(request: Request) -> Identity:

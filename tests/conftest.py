@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.site import Site
 
-pytest_plugins = ["tests.support.backends", "tests.support.slapd"]
+pytest_plugins = ["tests.support.backends", "tests.support.chromium", "tests.support.slapd"]
 
 hypothesis.settings.register_profile(
     "seeded",

@@ -23,6 +23,7 @@ from authd.errors import Refused, Unavailable
 from authd.passwords.directory_sync import DirectorySync
 from authd.passwords.sources import Source
 from authd.pki.names import describe
+from authd.web.headers import SESSION
 
 Finding = tuple[str, str]
 
@@ -128,3 +129,8 @@ def _risks(settings: Settings) -> Iterator[Finding]:
         yield "warning", "server.trusted_proxies lets every client choose its own address"
     if settings.pages.url and any(rule.host is None for rule in settings.rules):
         yield "warning", "with pages.url, a browser comes back only to a host that a rule names"
+    for number, rule in enumerate(settings.rules if settings.pages.enabled else (), 1):
+        by_browser = "anyone" not in rule.allow and SESSION in (rule.schemes or [SESSION])
+        if by_browser and rule.host and settings.pages.site_for(rule.host.lower()) is None:
+            remedy = "add its domain to pages.cookie_domain"
+            yield "warning", f"no browser can sign in on the host of rule {number}: {remedy}"

@@ -1,19 +1,21 @@
 """What `authd check` finds by holding the rules against the accounts and the routes."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 
 from authd.checkers.base import PasswordChecker
 from authd.daemon.configuration import Configuration
 from authd.daemon.state import SiteState
 from authd.errors import Malformed
-from authd.gate.scheme_paths import SchemePath
-from authd.model.rules import Rule, Rules
+from authd.model.rule import Rule
+from authd.model.rules import Rules
+from authd.model.targets import Target
 from authd.model.text import fold_name
 from authd.passwords.directory_sync import DirectorySync
 from authd.pki.gridmap import GridMap, pool_group, read_gridmap
 from authd.pki.names import DistinguishedName
 from authd.schemes.clarens.cred import SCHEME as CLARENS
+from authd.web.upstream import origin_of
 
 
 async def rule_warnings(
@@ -53,7 +55,7 @@ async def rule_warnings(
             if name in unknown
         ),
         *_unknown_groups(rules, groups, complete),
-        *_taken_paths(rules, configuration),
+        *_hidden_paths(rules, configuration, site.settings.schemes),
     ]
 
 
@@ -85,16 +87,27 @@ def _unknown_groups(rules: list[Rule], groups: Collection[str], complete: bool) 
                 yield f"{rule.name} names the group {name}, which does not exist"
 
 
-def _taken_paths(rules: list[Rule], configuration: Configuration) -> Iterator[str]:
-    for rule in rules:
-        route = configuration.routes.find(rule.settings.path.encode())
-        if (
-            rule.settings.upstream
-            and rule.loose[:1] not in ((), ("authd",))
-            and not isinstance(route, SchemePath)
-            and route.scheme
-        ):
-            yield (
-                f"{rule.name} never gets {rule.settings.path}, which schemes.{route.scheme}"
-                " answers itself: change that scheme's `paths`, or give it the upstream"
-            )
+def _hidden_paths(
+    rules: list[Rule], configuration: Configuration, settings: Mapping[str, object]
+) -> Iterator[str]:
+    """Where a scheme answers for an application that is not its own."""
+    for name, scheme in configuration.schemes.items():
+        hosts, own = configuration.hosts.get(name), getattr(settings[name], "upstream", None)
+        for rule in rules:
+            upstream = rule.settings.upstream
+            if not upstream or (own and origin_of(own) == origin_of(upstream)):
+                continue
+            hidden = [path.removesuffix("*") for path in scheme.routes if _meet(path, rule)]
+            # A host that was given to the scheme is not meant for a rule that names none.
+            if hidden and (hosts is None or (rule.hosts and hosts.overlap(rule.hosts))):
+                yield (
+                    f"{rule.name} never gets {', '.join(hidden)}, which schemes.{name} answers"
+                    " itself: if the application needs that, give the scheme other `hosts` or"
+                    " `paths`, or turn it off"
+                )
+
+
+def _meet(path: str, rule: Rule) -> bool:
+    segments = Target.parse(b"GET", b"", path.removesuffix("*").encode()).segments
+    shared = min(len(segments), len(rule.segments)) if path.endswith("/*") else len(rule.segments)
+    return segments[:1] != (b"authd",) and segments[:shared] == rule.segments[:shared]

@@ -1,17 +1,26 @@
 """`authd rule`."""
 
 import os
+from contextlib import closing
+from dataclasses import dataclass, field
+from itertools import takewhile
 
 import click
 
 from authd.cli.output import json_option, print_json, say
 from authd.cli.running import on_site
+from authd.daemon.configuration import Configuration
 from authd.daemon.state import SiteState
 from authd.errors import Malformed
+from authd.gate.scheme_paths import SchemePath
 from authd.model.records import Account
-from authd.model.rules import Rule, Rules
-from authd.model.targets import Target, UnreadablePath
+from authd.model.rule import Rule
+from authd.model.rules import Rules
+from authd.model.targets import Target, spell
+from authd.model.text import decode
 from authd.web.address import parse_address
+from authd.web.headers import SESSION
+from authd.web.routes import Routes
 
 
 @click.group()
@@ -29,7 +38,7 @@ def rule() -> None:
 async def test(
     site: SiteState, method: str, url: str, name: str | None, address: str, as_json: bool
 ) -> int:
-    """Show the rule that decides a request, and why. The status is 1 if it is refused."""
+    """Show the rule that decides a request, and why. The status is 1 unless a rule allows it."""
     try:
         client = parse_address(address)
     except ValueError:
@@ -37,39 +46,85 @@ async def test(
     if "://" not in url:
         raise click.UsageError("Give a whole URL, such as https://blog.example.org/atom.")
     account = None if name is None else await site.accounts.require(name)
-    rules, deciding, steps = Rules(site.settings.rules), None, []
-    target = None
-    try:
-        target = Target.from_url(os.fsencode(method), os.fsencode(url))
-        steps.append(f"matching {target.method} {target.host}{target.path.decode()} from {client}")
-        deciding = rules.deciding(target, client, as_sent=False)
-        for each in rules.all:
-            if each is deciding:
-                break
-            setting = each.mismatch(target, client) or "path"
-            steps.append(f"{each.name}: passed over, as {setting} is {_shown(each, setting)}")
-        status, why = _verdict(deciding, account)
-    except Malformed as error:
-        status, why = 400, str(error)
-        target = error.target if isinstance(error, UnreadablePath) else target
-        deciding = rules.observing_all(target, client) if target else None
-    observed = {}
-    if deciding and deciding.observes:
-        observed = {"observed": True, "enforced_status": status}
-        enforced = f"{deciding.name} only observes. If enforced, it would be {_word(status)}"
-        status, why = 200, f"{enforced}: {why}"
+    with closing(Configuration(site, site.settings)) as configuration:
+        finding = _Finding()
+        try:
+            target = Target.from_url(os.fsencode(method), os.fsencode(url))
+        except Malformed as error:
+            finding.status, finding.why = 400, str(error)
+        else:
+            _follow_rules(finding, configuration.rules, target, str(client), account)
+            _follow_routes(finding, configuration.routes, target, str(client))
     if as_json:
-        number = deciding and rules.all.index(deciding) + 1
-        print_json(
-            {"allowed": status == 200, "status": status, "rule": number, "why": why} | observed
-        )
+        number = finding.rule and configuration.rules.all.index(finding.rule) + 1
+        verdict = {"allowed": finding.status == 200, "status": finding.status, "rule": number}
+        print_json(verdict | {"why": finding.why} | finding.more)
     else:
-        for step in (*steps, f"{_word(status)}: {why}"):
+        for step in (*finding.steps, f"{_word(finding.status)}: {finding.why}"):
             say(step)
-    return int(status != 200)
+    return int(finding.status != 200)
 
 
-def _word(status: int) -> str:
+@dataclass
+class _Finding:
+    """`status` is None if no rule has a say."""
+
+    status: int | None = None
+    why: str = ""
+    rule: Rule | None = None
+    steps: list[str] = field(default_factory=list)
+    more: dict[str, object] = field(default_factory=dict)
+
+
+def _follow_rules(
+    finding: _Finding, rules: Rules, target: Target, address: str, account: Account | None
+) -> None:
+    path = decode(b"/" + b"/".join(map(spell, target.segments)))
+    finding.steps.append(f"matching {target.method} {target.host}{path} from {address}")
+    try:
+        finding.rule, uri = rules.deciding(target, address, as_sent=False) or (None, b"")
+        if finding.rule is not None and not finding.rule.settings.upstream:
+            rules.deciding(target, address, as_sent=True)  # as it is with forward-auth
+    except Malformed as error:
+        finding.status, finding.why = 400, str(error)
+        finding.rule = rules.observing_all(target, address)
+    else:
+        for each in takewhile(lambda each: each is not finding.rule, rules.all):
+            setting = each.mismatch(target, address) or "path"
+            finding.steps.append(
+                f"{each.name}: passed over, as {setting} is {_shown(each, setting)}"
+            )
+        finding.status, finding.why = _verdict(finding.rule, account)
+        if finding.rule is not None and finding.rule.settings.upstream:
+            sent = finding.rule.for_application(uri)
+            if sent != target.uri:
+                finding.steps.append(f"the application would be asked for {decode(sent)}")
+    if finding.rule is not None and finding.rule.observes:
+        finding.more = {"observed": True, "enforced_status": finding.status}
+        enforced = f"If enforced, it would be {_word(finding.status)}: {finding.why}"
+        finding.status, finding.why = 200, f"{finding.rule.name} only observes. {enforced}"
+
+
+def _follow_routes(finding: _Finding, routes: Routes, target: Target, address: str) -> None:
+    route = routes.find(target.sent_path).chosen_for(target, address)
+    is_ours = target.sent_path.startswith(b"/authd/")
+    if route.scheme is None and not is_ours:
+        return
+    owner = "authd" if route.scheme in (None, SESSION) else f"schemes.{route.scheme}"
+    if isinstance(route, SchemePath):
+        why = f"{owner} passes this to its upstream, for a client that has its cookie"
+    else:
+        why = f"{owner} answers this itself, so no rule applies and no application gets it"
+    if finding.rule is not None and not finding.rule.settings.upstream and not is_ours:
+        finding.steps.append(f"if your proxy sends it to authd's own port, {why}")
+    else:
+        finding.status, finding.rule, finding.why = None, None, why
+        finding.steps, finding.more = finding.steps[:1], {"route": route.scheme or "authd"}
+
+
+def _word(status: int | None) -> str:
+    if status is None:
+        return "not for the rules"
     return "allowed" if status == 200 else f"refused ({status})"
 
 

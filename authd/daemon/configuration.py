@@ -27,8 +27,11 @@ from authd.login.audit import Audit
 from authd.login.path import LoginPath
 from authd.login.realm import Realm
 from authd.login.throttle import Throttle
-from authd.model.rules import Rule, Rules
-from authd.pages.scheme import build_pages, sign_in_location
+from authd.model.hosts import Hosts
+from authd.model.rule import Rule
+from authd.model.rules import Rules
+from authd.pages.refusals import Refusals
+from authd.pages.scheme import build_pages
 from authd.pages.settings import SCHEME as SESSION
 from authd.passwords.chain import PasswordChain
 from authd.pki.files import read_certificates
@@ -36,7 +39,7 @@ from authd.pki.tls import server_options
 from authd.web.address import Clients
 from authd.web.headers import HeaderLogin
 from authd.web.resources import as_endpoint
-from authd.web.routes import NOT_FOUND, Route, Routes
+from authd.web.routes import NOT_FOUND, OnHosts, Route, Routes
 from authd.web.status import Health, Whoami
 from authd.web.upstream import Upstream, origin_of
 
@@ -52,7 +55,8 @@ class Configuration:
         self.throttle = Throttle(settings.throttle, stores.ledger, clock)
         self.clients = Clients(settings.server.proxy_networks(), settings.server.allow_cleartext)
         self.routes = Routes()
-        self._rules = Rules(settings.rules)
+        self.rules = Rules(settings.rules)
+        self.hosts = {name: Hosts(hosts) for name, hosts in settings.scheme_hosts.items()}
         self._upstreams: dict[tuple[str, Path | None], Upstream] = {}
         self.directories = state.directories(settings)
         realm = Realm(stores.accounts, self.directories, clock)
@@ -80,7 +84,10 @@ class Configuration:
         self.schemes = {name: self._serve(name) for name in settings.schemes}
         if settings.pages.enabled:
             self._serve(SESSION)
-        self._rehearsing = self._rehearse() if any(r.observes for r in self._rules.all) else None
+        self._pages = (
+            Refusals(settings.pages, self._context(SESSION)) if settings.pages.enabled else None
+        )
+        self._rehearsing = self._rehearse() if any(r.observes for r in self.rules.all) else None
         self._gate()
         for rule in guards:
             self.guard.require_schemes(rule)
@@ -93,14 +100,14 @@ class Configuration:
     @property
     def warnings(self) -> list[str]:
         parts = [
-            self._rules,
+            self.rules,
             *self.schemes.values(),
             *(s.checker for s in self.directories.sources.values()),
         ]
         forwards = any(scheme.forwards for scheme in self.schemes.values())
         return [
             *(warning for part in parts for warning in getattr(part, "warnings", ())),
-            *self._settings.gate.warnings(self._rules, forwards=forwards),
+            *self._settings.gate.warnings(self.rules, forwards=forwards),
         ]
 
     @property
@@ -128,7 +135,13 @@ class Configuration:
 
     def _build(self, name: str, context: SchemeContext) -> Scheme:
         if name == SESSION:
-            held = (self._rules, self._state.accounts, self._state.sessions, self.schemes)
+            held = (
+                self.rules,
+                self._state.accounts,
+                self._state.sessions,
+                self.schemes,
+                self.hosts,
+            )
             return build_pages(self._settings.pages, context, *held)
         try:
             return scheme_plugins()[name].build(self._settings.schemes[name], context)
@@ -151,17 +164,18 @@ class Configuration:
         self.login.add_scheme(name, scheme.checkers, scheme.wait_checkers)
         if scheme.credential_factory is not None:
             self._headers.add_scheme(name, scheme.credential_factory)
+        if name in self.hosts and not scheme.routes:
+            raise Misconfigured(f"schemes.{name} has no paths of its own, so it takes no hosts")
         for path, resource in scheme.routes.items():
             self._route(path, resource, name, forwards=scheme.forwards)
         return scheme
 
     def _gate(self) -> None:
         state, headers = self._state, self._headers
-        sign_in = partial(sign_in_location, self._settings.pages)
         rehearsal = self._rehearsing.rehearsal if self._rehearsing else None
         placeholder = self._settings.gate.placeholder
         guard = self.guard = Guard(
-            self._rules, headers, self.login, sign_in, rehearsal, placeholder
+            self.rules, headers, self.login, self._pages, rehearsal, placeholder
         )
         subrequests = Subrequests(
             headers, state.stores.ledger, state.stores.accounts, state.reactor
@@ -171,7 +185,7 @@ class Configuration:
         self._route("/authd/check/traefik", TraefikCheck(*checking))
         self._route(NGINX_PATH, NginxCheck(*checking, subrequests))
         self._route(f"{ENVOY_PREFIX}/*", EnvoyCheck(*checking))
-        upstreams = {r: self._upstream_of(r) for r in self._rules.all if r.settings.upstream}
+        upstreams = {r: self._upstream_of(r) for r in self.rules.all if r.settings.upstream}
         if upstreams:
             shared = (self._settings.limits, self.clients, self._settings.gate)
             self.routes.fallback = self._proxying(Proxy(guard, headers, upstreams, *shared))
@@ -181,7 +195,6 @@ class Configuration:
 
     def _scheme_paths(self) -> None:
         settings, routes = self._settings, self.routes
-        sign_in = partial(sign_in_location, settings.pages)
         shared = (settings.limits, self.clients, settings.gate)
         for name, scheme in self.schemes.items():
             for path, upstream in scheme.proxied.items():
@@ -191,13 +204,13 @@ class Configuration:
                 if otherwise not in (NOT_FOUND, routes.fallback):
                     continue
                 upstream = self._upstream(origin_of(upstream.url), upstream.ca)
-                rules = rules_for(name, self._rules)
+                rules = rules_for(name, self.rules)
                 guard = Guard(
-                    rules, self._headers, self.login, sign_in, None, settings.gate.placeholder
+                    rules, self._headers, self.login, self._pages, None, settings.gate.placeholder
                 )
                 upstreams = dict.fromkeys(rules.all, upstream)
                 proxy = self._proxying(SchemeProxy(guard, self._headers, upstreams, *shared), name)
-                routes.add(path, SchemePath(path, proxy, upstream, self._rules, otherwise))
+                self._add(path, SchemePath(path, proxy, upstream, self.rules, otherwise))
 
     def _upstream_of(self, rule: Rule) -> Upstream:
         try:
@@ -228,7 +241,11 @@ class Configuration:
         forwards: bool = False,
     ) -> None:
         limit = "upstream_body_bytes" if forwards else "body_bytes"
-        self.routes.add(path, Route(as_endpoint(given), scheme, self.login.failed, limit))
+        self._add(path, Route(as_endpoint(given), scheme, self.login.failed, limit))
+
+    def _add(self, path: str, route: Route) -> None:
+        hosts = self.hosts.get(route.scheme or "")
+        self.routes.add(path, route if hosts is None else OnHosts(route, hosts, self.routes))
 
     def _tls(self) -> CertificateOptions:
         wanted = any(scheme.wants_client_certificate for scheme in self.schemes.values())

@@ -12,7 +12,7 @@ from authd.daemon.configuration import Configuration
 from authd.daemon.settings import Settings
 from authd.daemon.state import SiteState
 from authd.errors import Misconfigured, Unavailable
-from authd.model.rules import Rule
+from authd.model.rule import Rule
 from authd.runtime.faults import internal_error
 from authd.web.pacing import Pacer
 from authd.web.routes import Router, Routes
@@ -49,6 +49,7 @@ class Instance:
         """All of the new settings, or none. Requests under way keep the old ones."""
         new = Configuration(self.state, settings, guards)
         self._replaced.append(self.configuration)
+        self.configuration.guard.successor = new.guard
         self.configuration = new
         self.router.routes, self.router.clients = new.routes, new.clients
         self._close_replaced()

@@ -18,9 +18,11 @@ from authd.errors import Misconfigured
 from authd.gate.settings import GateSettings
 from authd.login.audit import AuditSettings
 from authd.login.bans import ThrottleSettings
+from authd.model.hosts import Hosts
 from authd.model.limits import Limits
 from authd.model.records import STORE
-from authd.model.rules import Rules, RuleSettings
+from authd.model.rule import RuleSettings
+from authd.model.rules import Rules
 from authd.model.text import printable
 from authd.pages.settings import PagesSettings
 from authd.pki.tls import TLSSettings
@@ -68,6 +70,11 @@ class MetricsSettings:
 
 
 @dataclass(frozen=True)
+class _Served:
+    hosts: Annotated[tuple[str, ...], Meta(min_length=1)]
+
+
+@dataclass(frozen=True)
 class Settings:
     file: Path
     server: ServerSettings
@@ -86,6 +93,7 @@ class Settings:
     checkers: Mapping[str, str] = field(repr=False)
     auth: Sequence[str] = field(default=(), repr=False)
     text: str = field(default="", repr=False, compare=False)
+    scheme_hosts: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def folder(self) -> Path:
@@ -139,10 +147,12 @@ def _settings(document: dict[str, Any], file: Path) -> Settings:
         name: read_table(document.get(name, {}), kind, name, file.parent)
         for name, kind in _TABLES.items()
     }
+    schemes, scheme_hosts = _schemes(document.get("schemes", {}), file.parent)
     return Settings(
         file,
         **tables,
-        schemes=_schemes(document.get("schemes", {}), file.parent),
+        schemes=schemes,
+        scheme_hosts=scheme_hosts,
         rules=_rules(document.get("rules", []), file.parent),
         checkers=_checkers(document.get("checkers", {}), file.parent),
     )
@@ -174,12 +184,22 @@ def _refuse_strays(document: Mapping[str, Any]) -> None:
                 raise Misconfigured(f"{name} stands outside its table: put it under [{table}]")
 
 
-def _schemes(tables: object, folder: Path) -> dict[str, Any]:
+def _schemes(tables: object, folder: Path) -> tuple[dict[str, Any], dict[str, tuple[str, ...]]]:
+    """Each one's own settings, and the `hosts` that any may have."""
     if not isinstance(tables, dict):
         raise Misconfigured("each scheme is a table of its own: write [schemes.NAME]")
     plugins = scheme_plugins()
     refuse_unknown(tables, plugins, "schemes.", "known scheme")
-    return {
-        name: read_table(table, plugins[name].settings, f"schemes.{name}", folder)
-        for name, table in tables.items()
-    }
+    schemes: dict[str, Any] = {}
+    hosts = {}
+    for name, table in tables.items():
+        kind, where = plugins[name].settings, f"schemes.{name}"
+        # A plugin that has a setting of this name keeps it.
+        if isinstance(table, dict) and "hosts" in table.keys() - typing.get_type_hints(kind).keys():
+            hosts[name] = read_table({"hosts": table.pop("hosts")}, _Served, where, folder).hosts
+            try:
+                Hosts(hosts[name])
+            except Misconfigured as error:
+                raise Misconfigured(f"{where}.hosts: {error}") from None
+        schemes[name] = read_table(table, kind, where, folder)
+    return schemes, hosts

@@ -31,7 +31,11 @@ _dropped = NameFilter(_is_dropped)
 
 
 def headers_for_upstream(
-    request: Request, admitted: Pass, login: HeaderLogin, kept: Collection[bytes]
+    request: Request,
+    admitted: Pass,
+    login: HeaderLogin,
+    kept: Collection[bytes],
+    reserved: NameFilter | None,
 ) -> Headers:
     """Connection is honoured before authd adds its own headers, so it cannot name those."""
     given = request.requestHeaders
@@ -42,9 +46,13 @@ def headers_for_upstream(
     for name in dropped:
         if name.lower() not in kept:
             fields.pop(name, None)
-    headers = as_headers(fields)
-    if admitted.identity is not None:
-        _drop_credentials(headers, login.factories(admitted.rule.schemes))
+    for name in reserved.among(given) if reserved else ():
+        fields.pop(name, None)
+    headers, rule = as_headers(fields), admitted.rule
+    if rule.settings.strip_path and rule.prefix:
+        fields[b"X-Forwarded-Prefix"] = [rule.prefix]
+    if admitted.identity is not None and not rule.is_open:
+        _drop_credentials(headers, login.factories(rule.schemes))
     drop_cookies(headers, login.cookies if admitted.identity else ())
     if host := request.getHeader(b"Host"):
         fields[b"Host"] = [host]

@@ -8,7 +8,7 @@ from twisted.internet.defer import succeed
 from authd.errors import AuthdError
 from authd.gate.guard import Guard, LogIn
 from authd.model.records import Identity, Reply
-from authd.model.rules import Rule
+from authd.model.rule import Rule
 from authd.model.targets import Target
 from authd.model.text import decode
 from authd.web.replies import Streamed

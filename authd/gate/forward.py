@@ -11,7 +11,7 @@ from functools import partial
 from authd.errors import AuthdError, Malformed
 from authd.gate import handover, nginx
 from authd.gate.claims import CLAIMS, CLAIMS_AS_READ
-from authd.gate.guard import Forbidden, Guard, LogIn
+from authd.gate.guard import Forbidden, Guard, LogIn, Pass
 from authd.gate.handover import CREDENTIALS, Told
 from authd.gate.settings import GateSettings
 from authd.gate.subrequests import Subrequests
@@ -20,8 +20,8 @@ from authd.model.targets import Target
 from authd.web.address import Clients
 from authd.web.headers import HeaderLogin, connection_options
 from authd.web.heads import NameFilter, fields_of, single_header
-from authd.web.identity import GRANTS_HEADER, IDENTITY_HEADERS, PreparedHeaders, as_cgi_reads
-from authd.web.replies import Approval, Lines
+from authd.web.identity import GRANTS_HEADER, IDENTITY_HEADERS, PreparedHeaders, Style, as_cgi_reads
+from authd.web.replies import Approval, Lines, Page
 from authd.web.request import Request
 from authd.web.resources import Endpoint
 
@@ -31,7 +31,7 @@ NGINX_PATH = "/authd/check/nginx"
 _FORWARDED = (b"X-Forwarded-Method", b"X-Forwarded-Host", b"X-Forwarded-Uri")
 _ORIGINAL = (b"X-Original-Method", b"X-Original-Url")
 _NGINX = NGINX_PATH.encode()
-_UNTOLD = PreparedHeaders("")
+_UNTOLD = PreparedHeaders("", Style())
 _REDIRECTS = {
     status: Lines.of([("X-Accel-Redirect", name)])
     for status, name in nginx.ANSWER_LOCATIONS.items()
@@ -59,38 +59,34 @@ class Check(Endpoint):
         if not request.sender.forwarded:
             self._require_proxy(request)
         self.refuse_forgeries(request)
-        ruling = self._guard.rule_for(request, partial(self.target, request), as_sent=True)
+        ruling = self._guard.rule_for(request, self.target(request), as_sent=True)
         rule, target = ruling.rule, ruling.target
         request.original_method = target.method.encode()
         verdict = await self._guard.judge(request, target, rule, self.log_in(target))
         if isinstance(verdict, Reply):
             return self.denial(request, self.located(verdict, request, target))
-        told, empty = (_UNTOLD if rule.observes else self._guard.told).of(verdict.identity)
-        if empty:
-            self.refuse_survivors(request, empty)
+        told = (_UNTOLD if rule.observes else self._guard.told[rule]).of(verdict.identity)
+        if told.empty:
+            self.refuse_survivors(request, told.empty)
         if rule.observes:
             self._guard.observe(request, ruling, _mark(request, target))
-        return self.approval(request, verdict.identity, self.handing(request, told, rule.observes))
+        return self.approval(request, verdict, told.lines)
 
-    def approval(self, request: Request, identity: Identity | None, headers: Told) -> Reply:
-        return Approval(headers)
-
-    def handing(self, request: Request, told: Told, observed: bool) -> Told:
-        """The headers of an answer that lets the request through."""
-        if request.path.startswith(_NGINX):
-            return handover.to_nginx(request, told, observed)
-        return handover.to_caddy(told, observed)
+    def approval(self, request: Request, admitted: Pass, told: Told) -> Reply:
+        return Approval(handover.to_caddy(request, told, admitted, self._headers))
 
     def explain(self, request: Request, error: AuthdError) -> Reply:
         return self.denial(request, self._guard.explain(request, error))
 
     def refuse_forgeries(self, request: Request) -> None:
         """A proxy replaces or removes a header by its name, and misses other spellings of it."""
-        headers = request.requestHeaders
+        headers, reserved = request.requestHeaders, self._guard.reserved
+        if reserved is not None and (sent := reserved.among(headers)):
+            raise _forged(f"the client sent {sent[0].decode()}, which a rule sets")
         if not _suspect.among(headers):
             return
         for name in connection_options(headers):
-            if as_cgi_reads(name) in _OWN:
+            if as_cgi_reads(name) in _OWN or (reserved and reserved.is_wanted(name)):
                 raise _forged(f"the client named {name.decode()} in Connection")
         for name in self._claims(request):
             if name.lower() not in _KNOWN_TO_SNIPPETS:
@@ -138,13 +134,13 @@ class Check(Endpoint):
 
 
 class TraefikCheck(Check):
-    def handing(self, request: Request, told: Told, observed: bool) -> Told:
-        return handover.to_traefik(request, told, observed)
+    def approval(self, request: Request, admitted: Pass, told: Told) -> Reply:
+        return Approval(handover.to_traefik(request, told, admitted, self._headers))
 
 
 class EnvoyCheck(Check):
-    def handing(self, request: Request, told: Told, observed: bool) -> Told:
-        return handover.to_envoy(request, told, observed)
+    def approval(self, request: Request, admitted: Pass, told: Told) -> Reply:
+        return Approval(handover.to_envoy(request, told, admitted, self._headers))
 
     def refuse_survivors(self, request: Request, empty: Sequence[bytes]) -> None:
         """Envoy replaces the client's header with an empty one too."""
@@ -166,10 +162,12 @@ class NginxCheck(Check):
         super().__init__(guard, headers, clients, settings)
         self._subrequests = subrequests
 
-    def approval(self, request: Request, identity: Identity | None, headers: Told) -> Reply:
+    def approval(self, request: Request, admitted: Pass, told: Told) -> Reply:
+        identity = admitted.identity
         if identity is not None and not nginx.is_cleaned(request) and nginx.is_from_nginx(request):
             _refuse_untried_name(request, identity)
-        return super().approval(request, identity, _sent_on(request, 200, headers))
+        told = handover.to_nginx(request, told, admitted, self._headers)
+        return Approval(_sent_on(request, 200, told))
 
     def refuse_forgeries(self, request: Request) -> None:
         """A location with headers of its own inherits none of the snippet's, nor does FastCGI."""
@@ -196,6 +194,7 @@ class NginxCheck(Check):
         """nginx makes a 500 of all but 401 and 403, and before 1.23 relays only one challenge."""
         challenges = [value for name, value in reply.headers if name == "WWW-Authenticate"]
         later = [("X-Later-Challenges", ", ".join(challenges[1:]))] if challenges[1:] else []
+        later += [("X-Authd-Page", reply.address)] if isinstance(reply, Page) else []
         status = reply.status if reply.status in (401, 503) else 403
         headers = _sent_on(request, status, [*reply.headers, *later])
         return replace(reply, status=status, headers=headers)

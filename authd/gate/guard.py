@@ -3,25 +3,32 @@
 import re
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from functools import cache, partial
+from typing import Protocol
 
 import msgspec
+from twisted.web.http_headers import Headers
 
 from authd.errors import AuthdError, Blame, Malformed, Misconfigured, Refused
 from authd.gate.rehearsal import Rehearsal
 from authd.login.path import LoginPath
 from authd.model.records import Identity, Name, Reply
-from authd.model.rules import Address, Rule, Rules
-from authd.model.targets import Target, UnreadablePath
+from authd.model.rule import Rule
+from authd.model.rules import Rules
+from authd.model.targets import Target
 from authd.model.text import decode, unescape, unmarked
 from authd.web.headers import HeaderLogin
-from authd.web.heads import NameFilter
-from authd.web.identity import PreparedHeaders, as_cgi_reads
+from authd.web.heads import NameFilter, fields_of
+from authd.web.identity import PreparedHeaders, Style, as_cgi_reads
+from authd.web.origin import is_foreign
 from authd.web.replies import BodyTooLarge, plain
 from authd.web.request import Request
 
 LogIn = Callable[[Request, Sequence[str] | None], Awaitable[Identity]]
-SignIn = Callable[[Request, Target, Rule], str | None]
 
+_UPGRADING = fields_of(
+    Headers({"Upgrade": [], "Sec-WebSocket-Key": [], "Sec-WebSocket-Version": []})
+)
 _OVERRIDES = (b"x-http-method-override", b"x-http-method", b"x-method-override")
 _overriding = NameFilter(lambda name: as_cgi_reads(name) in _OVERRIDES)
 # Searched for, since the query is the application's and may have any number of other fields.
@@ -30,8 +37,15 @@ _METHOD_FIELD = re.compile(
 )
 
 
+class Pages(Protocol):
+    """What a browser is shown in place of a refusal. None leaves the refusal as it is."""
+
+    def signed_out(self, request: Request, target: Target, rule: Rule) -> Reply | None: ...
+    def denied(self, request: Request, target: Target, identity: Identity) -> Reply | None: ...
+
+
 class Pass(msgspec.Struct, frozen=True):
-    """`identity` is None under a rule that allows anyone, or that observes."""
+    """`identity` may be None under a rule that allows anyone, or that observes."""
 
     rule: Rule
     target: Target
@@ -39,27 +53,37 @@ class Pass(msgspec.Struct, frozen=True):
 
 
 class Ruling(msgspec.Struct, frozen=True):
-    """`as_sent` says that the raw path may go on. `doubt` is why enforcing would refuse it."""
+    """`uri` is what may be sent on. `doubt` is why enforcing would refuse it."""
 
     rule: Rule
     target: Target
-    as_sent: bool
+    uri: bytes
     doubt: str | None = None
 
 
 class Guard:
+    """`told` has the identity headers for each rule, and `reserved` the rules' own names for them.
+
+    After a reload, `successor` is the guard that has taken its place.
+    """
+
+    successor: "Guard | None" = None
+
     def __init__(
         self,
         rules: Rules,
         headers: HeaderLogin,
         path: LoginPath,
-        sign_in: SignIn,
+        pages: Pages | None,
         rehearsal: Rehearsal | None = None,
         placeholder: str = "",
     ) -> None:
-        self.told = PreparedHeaders(placeholder)
+        prepared = cache(partial(PreparedHeaders, placeholder))
+        self.told = {rule: prepared(Style.of(rule)) for rule in rules.all}
+        names = {as_cgi_reads(n.encode()) for rule in rules.all for n in rule.settings.headers}
+        self.reserved = NameFilter(lambda name: as_cgi_reads(name) in names) if names else None
         self._rehearsal = rehearsal
-        self._sign_in = sign_in
+        self._pages = pages
         self._rules = rules
         self._headers = headers
         self._path = path
@@ -73,37 +97,30 @@ class Guard:
                 f" these do: {', '.join(self._headers.schemes) or 'none'}"
             )
 
-    def rule_for(self, request: Request, read: Callable[[], Target], *, as_sent: bool) -> Ruling:
+    def rule_for(self, request: Request, target: Target, *, as_sent: bool) -> Ruling:
         """Raises `Malformed`, or `Forbidden` if no login could help."""
-        address = request.sender.address
-        try:
-            target = read()
-        except UnreadablePath as doubt:
-            return self._despite(doubt, doubt.target, address)
         if (rule := self._rules.usual(target)) is not None and not rule.allows_nobody:
-            return Ruling(rule, target, as_sent or rule.observes)
-        heeded = self._rules.names_methods(target.host)
-        overrides = _overrides(request, target) if heeded else ()
+            return Ruling(rule, target, target.uri)
+        address = request.sender.address
+        overrides = _overrides(request, target) if self._rules.names_methods(target.host) else ()
+        decide = partial(self._rules.deciding, target, address, overrides=overrides)
         try:
-            rule = self._rules.deciding(target, address, as_sent=as_sent, overrides=overrides)
+            decided = decide(as_sent=as_sent)
         except Malformed as doubt:
-            return self._despite(doubt, target, address)
-        if rule is None:
+            if (rule := self._rules.observing_all(target, address)) is None:
+                raise
+            return Ruling(rule, target, target.uri, str(doubt))
+        if decided is None:
             what = f"{target.method} on {target.host or 'no host'}"
             raise Forbidden("no-rule", f"no rule matches this {what}: see `authd rule test`")
-        if rule.observes and not as_sent:
-            as_sent = self._rules.observing_all(target, address) is not None
-            with suppress(Malformed):  # then the normal form goes on, as it will after the switch
-                raw = self._rules.deciding(target, address, as_sent=True, overrides=overrides)
-                as_sent = raw is rule
+        rule, uri = decided
         if rule.allows_nobody:
             raise Forbidden("not-allowed", f"{rule.name} allows nobody")
-        return Ruling(rule, target, as_sent)
-
-    def _despite(self, doubt: Malformed, target: Target, address: Address) -> Ruling:
-        if (rule := self._rules.observing_all(target, address)) is None:
-            raise doubt
-        return Ruling(rule, target, as_sent=True, doubt=str(doubt))
+        if rule.observes and not as_sent:
+            with suppress(Malformed):  # then it is resolved, as it will be after the switch
+                if self._rules.observing_all(target, address) or decide(as_sent=True):
+                    uri = target.uri
+        return Ruling(rule, target, uri)
 
     def observe(self, request: Request, ruling: Ruling, mark: Name | None = None) -> None:
         """Call this once nothing can keep the request from going through."""
@@ -119,25 +136,79 @@ class Guard:
         *,
         offer_sign_in: bool = True,
     ) -> Pass | Reply:
-        meter = request.meter
         if rule.is_open or rule.observes:
-            if (turn := meter.due()) is not None:
-                await turn
-            meter.credit = meter.pacer.allowance  # for passing it on, which is no parsing
-            return Pass(rule, target, None)
+            return Pass(rule, target, await self._let_through(request, target, rule))
+        pages = self._pages if offer_sign_in else None
         try:
             identity = await (log_in or self._headers.login)(request, rule.schemes)
         except AuthdError as error:
             refusal = self._headers.refusal(request, error, rule.schemes)
-            may_help = offer_sign_in and refusal.status == 401
-            location = self._sign_in(request, target, rule) if may_help else None
-            return plain(302, "sign in first", [("Location", location)]) if location else refusal
-        meter.logged_in()
+            may_help = pages is not None and refusal.status == 401
+            return (
+                pages.signed_out(request, target, rule) if pages and may_help else None
+            ) or refusal
+        request.meter.logged_in()
+        name, fields = identity.account.name, fields_of(request.requestHeaders)
+        if b"Origin" in fields and self._is_for_another_site(request, target, identity):
+            detail = "a page on a host that no rule names asked for a WebSocket, with a cookie"
+            refused = Forbidden("cross-site", detail, "another site may not open this")
+            raise self._path.failed(identity.scheme, name, request.sender, refused)
         if rule.allowed.include(identity.account):
             return Pass(rule, target, identity)
-        name = identity.account.name
-        forbidden = Forbidden("not-allowed", f"{rule.name} does not allow {name}")
-        raise self._path.failed(identity.scheme, name, request.sender, forbidden)
+        refused = Forbidden("not-allowed", f"{rule.name} does not allow {name}")
+        failure = self._path.failed(identity.scheme, name, request.sender, refused)
+        if (
+            pages
+            and isinstance(failure, Forbidden)
+            and (page := pages.denied(request, target, identity))
+        ):
+            return page
+        raise failure
+
+    async def confirm(self, request: Request, admitted: Pass, *, in_use: bool) -> None:
+        """Raises `Refused` if today's rules and accounts would not let it through any more."""
+        guard = self
+        while guard.successor is not None:
+            guard = guard.successor
+        rule, identity = admitted.rule, admitted.identity
+        if guard is not self:
+            rule = guard.rule_for(request, admitted.target, as_sent=False).rule
+        if identity is not None:
+            sent = (request.credentials, request.sender)
+            identity = await guard._path.confirm(identity, *sent, in_use=in_use)
+        if rule.is_open or rule.observes:
+            return
+        if identity is None or identity.scheme not in (rule.schemes or [identity.scheme]):
+            raise Forbidden("not-allowed", f"{rule.name} needs another login")
+        if not rule.allowed.include(identity.account):
+            raise Forbidden("not-allowed", f"{rule.name} does not allow {identity.account.name}")
+
+    def cut_off(self, request: Request, identity: Identity | None, why: AuthdError) -> None:
+        """Audit the end of a socket or a stream."""
+        scheme, name = (identity.scheme, identity.account.name) if identity else (None, None)
+        ended = Forbidden("cut-off", f"an open socket or stream was closed: {why}")
+        self._path.failed(scheme, name, request.sender, ended)
+
+    async def _let_through(self, request: Request, target: Target, rule: Rule) -> Identity | None:
+        meter, identity = request.meter, None
+        if rule.settings.identify and not rule.observes:
+            identity = await self._headers.recognise(request, rule.schemes)
+        if identity is not None and not self._is_for_another_site(request, target, identity):
+            meter.logged_in()
+            return identity
+        if (turn := meter.due()) is not None:
+            await turn
+        meter.credit = meter.pacer.allowance  # for passing it on, which is no parsing
+        return None
+
+    def _is_for_another_site(self, request: Request, target: Target, identity: Identity) -> bool:
+        """A page on any site can open a WebSocket, and read it. Proxies hide `Upgrade` from us."""
+        fields = fields_of(request.requestHeaders)
+        if fields.keys().isdisjoint(_UPGRADING) or not self._headers.is_sent_unasked(
+            identity.scheme
+        ):
+            return False
+        return any(is_foreign(o, target.host, self._rules.hosts) for o in fields.get(b"Origin", ()))
 
     def explain(self, request: Request, error: AuthdError) -> Reply:
         if isinstance(error, Forbidden):

@@ -19,7 +19,7 @@ from authd.errors import Blame, Malformed, Refused, Unavailable
 from authd.login.path import LoginPath
 from authd.login.rehearsal import KIND, NotJudged
 from authd.model.records import Identity, Name
-from authd.model.rules import Rule
+from authd.model.rule import Rule
 from authd.model.targets import Target
 from authd.model.text import decode
 from authd.runtime.concurrency import Recent

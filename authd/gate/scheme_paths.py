@@ -10,9 +10,9 @@ from twisted.web.http_headers import Headers
 from authd.errors import Malformed
 from authd.gate.guard import Pass
 from authd.gate.proxy import Proxy
-from authd.model.rules import Rule, Rules, RuleSettings
+from authd.model.rule import Rule, RuleSettings
+from authd.model.rules import Rules
 from authd.model.targets import Target
-from authd.web.address import parse_address
 from authd.web.heads import single_header
 from authd.web.request import Request
 from authd.web.routes import Route
@@ -31,6 +31,7 @@ def rules_for(scheme: str, rules: Rules) -> Rules:
             methods=rule.settings.methods,
             networks=rule.settings.networks,
             schemes=(scheme,),
+            headers=rule.settings.headers,
         )
         for rule in rules.all
     ]
@@ -68,16 +69,23 @@ class SchemePath(Route):
 
     def chosen(self, request: Request) -> Route:
         try:
-            return self if self._is_ours(request) else self._otherwise
+            target = Target.parse(
+                request.method, single_header(request, b"Host") or b"", request.uri
+            )
+        except Malformed:
+            return self._otherwise
+        return self.chosen_for(target, request.sender.address)
+
+    def chosen_for(self, target: Target, address: str) -> Route:
+        try:
+            return self if self._is_ours(target, address) else self._otherwise
         except Malformed:
             return self._otherwise
 
-    def _is_ours(self, request: Request) -> bool:
-        if self._served_by_rule or request.method not in (b"GET", b"HEAD", b"POST"):
+    def _is_ours(self, target: Target, address: str) -> bool:
+        if self._served_by_rule or target.method not in ("GET", "HEAD", "POST"):
             return False
-        target = Target.parse(request.method, single_header(request, b"Host") or b"", request.uri)
-        address = parse_address(request.sender.address)
-        rule = self._rules.deciding(target, address, as_sent=False)
+        rule, _ = self._rules.deciding(target, address, as_sent=False) or (None, b"")
         if self._naming and rule not in self._naming:
             return False
         if rule is None:  # a rule for some methods or networks keeps out the others

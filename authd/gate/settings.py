@@ -14,6 +14,7 @@ from authd.web.identity import as_cgi_reads
 class GateSettings:
     placeholder: Literal["-", ""] = "-"
     proxy_headers: tuple[str, ...] = ()
+    stream_chunks: bool = False
 
     def __post_init__(self) -> None:
         for name in self.proxy_headers:

@@ -5,6 +5,7 @@ from time import perf_counter
 from typing import TypeVar
 
 from twisted.cred.checkers import ICredentialsChecker
+from twisted.internet.defer import maybeDeferred
 
 from authd.accounts.hashing import Hasher, KnownPassword
 from authd.errors import (
@@ -25,7 +26,7 @@ from authd.login.rehearsal import NotJudged
 from authd.login.sessions import Sessions
 from authd.login.throttle import Throttle
 from authd.model.limits import Limits
-from authd.model.records import Account, Client, Identity, Password, Role
+from authd.model.records import Account, Client, Identity, Password, Proof, Role
 from authd.model.text import secret_bytes
 from authd.runtime.counters import Counters
 from authd.runtime.faults import internal_error, marked
@@ -99,6 +100,29 @@ class LoginPath:
         self._audit.record(Event(*fields, False, client.observed, client.agent))
         self._counters.count("logins", scheme, "ok", reason)
         return outcome
+
+    async def confirm(
+        self, identity: Identity, credentials: object, client: Client, *, in_use: bool
+    ) -> Identity:
+        """A login that has succeeded, as it stands now. Raises `Refused` once it has ended.
+
+        A password or a key is not tried again: the account shows whether that has changed.
+        """
+        if (portals := self._portals.get(identity.scheme)) is None:
+            raise Refused("no-scheme", f"{identity.scheme} is turned off", blame=Blame.NOBODY)
+        mind = Mind(identity.scheme, client)
+        by_secret = identity.session is None and (identity.key or isinstance(credentials, Password))
+        if credentials is None or by_secret:
+            proof = Proof(identity.account, identity.key, identity.session)
+            admission = (await maybeDeferred(self._realm.requestAvatar, proof, mind))[1]
+        else:
+            admission = await Login(portals, credentials, mind).make()
+        now: Identity = admission.identity
+        if now.account.id != identity.account.id:
+            raise Refused("account-changed", "it is another account's now", blame=Blame.NOBODY)
+        if in_use and now.session is not None:
+            await self._sessions.touch(now.session)
+        return now
 
     async def screen(self, scheme: str, client: Client, step: Callable[[], Awaitable[T]]) -> T:
         try:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
+from authd.model.hosts import patterns_for
+
 T = TypeVar("T")
 
 _HOSTS_KEPT = 1024
@@ -41,14 +43,14 @@ class RuleIndex(Generic[T]):
         if (depth := self._known_depths.get(host)) is None:
             if len(self._known_depths) >= _HOSTS_KEPT:
                 self._known_depths.clear()
-            depth = max(self._depths.get(name, 0) for name in _patterns(host))
+            depth = max(self._depths.get(name, 0) for name in (None, *patterns_for(host)))
             self._known_depths[host] = depth
         return depth
 
     def find(self, host: str, path: Sequence[str]) -> list[T]:
         """In the order in which they were added."""
         numbers: list[int] = []
-        for name in _patterns(host):
+        for name in (None, *patterns_for(host)):
             if (branch := self._hosts.get(name)) is not None:
                 numbers += branch.numbers
                 for segment in path:
@@ -57,10 +59,3 @@ class RuleIndex(Generic[T]):
                     numbers += branch.numbers
         numbers.sort()
         return [self._rules[number] for number in numbers]
-
-
-def _patterns(host: str) -> list[str | None]:
-    names = [host, None]
-    while host := host.partition(".")[2]:
-        names.append(f"*.{host}")
-    return names

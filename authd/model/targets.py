@@ -1,8 +1,4 @@
-"""What a request asks for, in the one form that rules are matched on.
-
-A rule is worth nothing if the application reads the path differently. So a path is normalised,
-and where applications disagree about what it means, it is refused.
-"""
+"""What a request asks for, in the one form that rules are matched on."""
 
 import re
 from dataclasses import dataclass
@@ -12,6 +8,7 @@ from typing import Self
 from urllib.parse import quote_from_bytes
 
 from authd.errors import Malformed
+from authd.model.readings import lax_names
 from authd.model.text import decode, fold_name, unescape
 
 Segments = tuple[bytes, ...]
@@ -22,7 +19,7 @@ _METHOD = re.compile(rb"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 _BAD_ESCAPE = re.compile(rb"%(?![0-9A-Fa-f]{2})")
 _ESCAPE = re.compile(rb"%[0-9A-Fa-f]{2}")
 _NEEDLESS_ESCAPE = re.compile(rb"(?i)%(?:2[de]|3[0-9]|[46][1-9a-f]|[57][0-9a]|5f|7e)")
-_DOT_SEGMENT = re.compile(rb"(?i)/(?:\.|%2e){1,2}(?![^/])")
+_DOTS = re.compile(rb"(?i)(?:\.|%2e){1,2}")
 # Nothing in it to decode, merge, spell anew or suspect: most paths, and the cheapest to make long.
 _PLAIN_PATH = re.compile(rb"(?:/(?![./])[A-Za-z0-9._~-]*+)++(?![^?])")
 _UNSAFE = re.compile(rb"[/\\\x00-\x1f\x7f]|[\xc0\xc1][\x80-\xbf]")  # the last is overlong UTF-8
@@ -32,9 +29,9 @@ _IN_A_SEGMENT = "%:@!$&'()*+,;="
 
 @dataclass(slots=True)
 class Target:
-    """`authority` and `uri` are as sent, `path` is to send on, and the rest is to match.
+    """`authority` and `uri` are as sent, and so is `path` but for its dot segments.
 
-    A plain path has nothing to decode, merge or resolve.
+    `segments` are decoded, and none is empty. A plain path has nothing to decode, merge or resolve.
     """
 
     method: str
@@ -51,12 +48,10 @@ class Target:
         if plain := _PLAIN_PATH.match(uri):
             path = plain[0]
             return cls(*sent, path, tuple(path.rstrip(b"/").split(b"/")[1:]), True)
-        try:
-            return cls(*sent, *_normalise(uri.partition(b"?")[0].partition(b"#")[0]))
-        except Malformed as error:
-            if not uri.startswith(b"/"):
-                raise
-            raise UnreadablePath(str(error), cls(*sent, b"/", ())) from None
+        if not uri.startswith(b"/"):
+            raise Malformed("the path does not start with /")
+        path = _without_dot_segments(uri.partition(b"?")[0].partition(b"#")[0])
+        return cls(*sent, path, tuple(unescape(raw) for raw in path.split(b"/") if raw))
 
     @classmethod
     def from_url(cls, method: bytes, url: bytes) -> Self:
@@ -67,39 +62,28 @@ class Target:
         return cls.parse(method, found[2], uri)
 
     @property
-    def normal_uri(self) -> bytes:
-        _, mark, query = self.uri.partition(b"#")[0].partition(b"?")
-        return self.path + mark + query
+    def sent_path(self) -> bytes:
+        return self.uri.partition(b"?")[0]
 
-    @property
-    def raw_segments(self) -> Segments:
-        """As an application that neither decodes nor merges would split the path."""
-        path = self.uri.partition(b"?")[0]
-        if b"%" in path:
-            path = _ESCAPE.sub(lambda escape: escape[0].upper(), path)
-        return tuple(path.split(b"/")[1:])
+    def with_query(self, path: bytes) -> bytes:
+        _, mark, query = self.uri.partition(b"#")[0].partition(b"?")
+        return path + mark + query
+
+    def tidy_below(self, depth: int) -> bytes:
+        """What follows the first segments, without repeated slashes or needless escapes.
+
+        An escaped `;` or `+` stays escaped, since to the application it is not the bare one.
+        """
+        rest = b"".join([b"/" + raw for raw in self.path.split(b"/") if raw][depth:])
+        plainest = _NEEDLESS_ESCAPE.sub(lambda escape: bytes([int(escape[0][1:], 16)]), rest)
+        final = b"/" if self.path.endswith(b"/") else b""
+        return quote_from_bytes(plainest, f"/{_IN_A_SEGMENT}").encode() + final
 
     def loose_segments(self, most: int) -> tuple[str, ...]:
         """The first of them, as the laxest application reads them."""
         if self.is_plain:
             return tuple([each.decode().lower().rstrip(".") for each in self.segments[:most]])
-        return tuple(islice(filter(None, map(loosely, self.segments)), most))
-
-    def require_plain(self) -> None:
-        """For a request that reaches the application as it was sent."""
-        path = self.uri.partition(b"?")[0]
-        if b"#" in path:
-            raise Malformed("the path has a #, which applications read in two ways")
-        if _DOT_SEGMENT.search(path):
-            raise Malformed("the path has a dot segment, which applications read in two ways")
-
-
-class UnreadablePath(Malformed):
-    """`target` has the rest of the request, and the root for its path."""
-
-    def __init__(self, problem: str, target: Target) -> None:
-        super().__init__(problem)
-        self.target = target
+        return tuple(islice(lax_names(self.path), most))
 
 
 @lru_cache(maxsize=256)
@@ -122,38 +106,32 @@ def spell(segment: bytes) -> bytes:
 
 
 def loosely(segment: bytes) -> str:
-    """As the laxest application reads it.
-
-    Some decode twice, Java's drop `;parameters`, Windows drops final dots, and many ignore case.
-    """
-    return fold_name(decode(unescape(segment))).partition(";")[0].rstrip(". ")
+    """One of a rule's segments, as the laxest application reads it."""
+    return next(lax_names(spell(segment)), "")
 
 
-def _normalise(path: bytes) -> tuple[bytes, Segments]:
-    if not path.startswith(b"/") or _BAD_ESCAPE.search(path):
-        raise Malformed("the path does not start with /, or has a bad % escape")
-    kept: list[tuple[bytes, bytes]] = []
-    for raw in path.split(b"/"):
-        segment = unescape(raw)
-        if segment == b"..":
+def raw_segments(path: bytes, most: int) -> Segments:
+    """The first of them, as an application that neither decodes nor merges would have them."""
+    first = path.split(b"/", most + 1)[1 : most + 1]
+    return tuple(_ESCAPE.sub(lambda escape: escape[0].upper(), each) for each in first)
+
+
+def rule_segments(path: str) -> Segments:
+    """A rule's own path must mean one thing to every application."""
+    segments = Target.parse(b"GET", b"", path.encode()).segments
+    if _BAD_ESCAPE.search(path.encode()):
+        raise Malformed("the path has a bad % escape")
+    for segment in segments:
+        if _UNSAFE.search(segment) or _DISGUISED.search(fold_name(decode(unescape(segment)))):
+            raise Malformed("the path hides a separator, a dot segment or a control character")
+    return segments
+
+
+def _without_dot_segments(path: bytes) -> bytes:
+    kept: list[bytes] = []
+    for segment in path.split(b"/")[1:]:
+        if not (dots := _DOTS.fullmatch(segment)):
+            kept.append(segment)
+        elif unescape(segment) == b"..":
             del kept[-1:]
-        elif segment not in (b"", b"."):
-            _refuse_disguise(segment)
-            kept.append((raw, segment))
-    folder = kept and segment in (b"", b".", b"..")
-    spelt = b"/" + _tidy(b"/".join(raw for raw, _ in kept)) + (b"/" if folder else b"")
-    return spelt, tuple(segment for _, segment in kept)
-
-
-def _refuse_disguise(segment: bytes) -> None:
-    if segment.isalnum():
-        return
-    lax = fold_name(decode(unescape(segment)))
-    if _UNSAFE.search(segment) or _DISGUISED.search(lax):
-        raise Malformed("the path hides a separator, a dot segment or a control character")
-
-
-def _tidy(raw: bytes) -> bytes:
-    """An escaped `;` or `+` stays escaped, since to the application it is not the bare one."""
-    plainest = _NEEDLESS_ESCAPE.sub(lambda escape: bytes([int(escape[0][1:], 16)]), raw)
-    return quote_from_bytes(plainest, f"/{_IN_A_SEGMENT}").encode()
+    return b"/" + b"/".join([*kept, b""] if dots else kept)

@@ -10,10 +10,12 @@ from authd.accounts.admin import AccountAdmin
 from authd.errors import AuthdError, NotFound, Refused, Rejected, Throttled
 from authd.interfaces import Account, ISchemeContext, Password, Reply, Scheme, Session
 from authd.login.sessions import Sessions
+from authd.model.hosts import Hosts
 from authd.model.records import STORE
 from authd.model.text import decode
 from authd.pages import html
 from authd.pages.browser import Browsers
+from authd.pages.destinations import own_host
 from authd.pages.settings import ACCOUNT, SCHEME, SIGN_IN
 from authd.pages.view import View
 from authd.web.resources import Endpoint
@@ -45,6 +47,7 @@ class AccountPage(Endpoint):
         accounts: AccountAdmin,
         sessions: Sessions,
         schemes: Mapping[str, Scheme],
+        scheme_hosts: Mapping[str, Hosts],
     ) -> None:
         super().__init__()
         self._context = context
@@ -52,6 +55,7 @@ class AccountPage(Endpoint):
         self._accounts = accounts
         self._sessions = sessions
         self._schemes = schemes
+        self._scheme_hosts = scheme_hosts
         self._offered = [name for name in schemes if name in accounts.keys.schemes]
         self._titles = {SCHEME: "Browser"} | {name: s.title or name for name, s in schemes.items()}
         self._actions: Mapping[str, Callable[[_Visit, Form], Awaitable[Reply]]] = {
@@ -129,7 +133,12 @@ class AccountPage(Endpoint):
         self, visit: _Visit, scheme: str, shown: Mapping[str, str]
     ) -> list[tuple[str, str]]:
         https = self._context.client(visit.request).https
-        origin = f"http{'s' * https}://{decode(visit.request.getHeader(b'Host') or b'localhost')}"
+        host, authority = own_host(visit.request), visit.request.getHeader(b"Host") or b"localhost"
+        origin = f"http{'s' * https}://{decode(authority)}"
+        if (hosts := self._scheme_hosts.get(scheme)) and host and host not in hosts:
+            origin = (
+                f"http{'s' * https}://{decode(authority).lower().replace(host, hosts.patterns[0])}"
+            )
         values = [(label, origin + path) for label, path in self._schemes[scheme].addresses.items()]
         if list(shown) == ["secret"]:
             return [*values, ("Username", visit.account.name), ("Password", shown["secret"])]

@@ -1,7 +1,9 @@
-"""A browser's two cookies, and the defence against forms posted from other sites.
+"""A browser's cookies, and the defence against forms posted from other sites.
 
 The session cookie goes to every application on the host. The form cookie goes only to /authd/,
 and the account page needs both, so an application that sees the first cannot make keys with it.
+Both are new at each sign-in. The sign-in form has a cookie of its own, which is not, so that the
+form still works in a second tab.
 """
 
 import re
@@ -19,7 +21,8 @@ from authd.interfaces import Account, ISchemeContext, Session
 from authd.login.path import cleartext_refusal
 from authd.model.text import same
 from authd.pages.cred import SESSION_COOKIE
-from authd.pages.settings import PagesSettings
+from authd.pages.destinations import own_host
+from authd.pages.settings import SCHEME, PagesSettings
 from authd.web.bodies import parse_body
 from authd.web.cookies import OWN_PREFIX, cookie_values
 from authd.web.origin import is_same_origin
@@ -27,6 +30,9 @@ from authd.web.origin import is_same_origin
 Header = tuple[str, str]
 
 _FORM_COOKIE = f"{OWN_PREFIX}form"
+_SIGN_IN_COOKIE = f"{OWN_PREFIX}signin"
+_ROUNDS_COOKIE = f"{OWN_PREFIX}rounds"
+_MOST_ROUNDS, _ROUND_SECONDS = 4, 5
 _SECRET = re.compile(r"[0-9a-f]{48}")
 _SINGLE = ("token", "do", "name", "password", "next")
 
@@ -48,27 +54,39 @@ class Browsers:
             raise cleartext_refusal()
 
     def token(self, request: Request) -> tuple[str, list[Header]]:
-        """What a form must send back, and the cookie for it if the browser has none yet."""
-        if tokens := self._tokens(request):
+        """What the sign-in form must send back, and the cookie for it if the browser has none."""
+        if tokens := self._tokens(request, _SIGN_IN_COOKIE):
             return tokens[0], []
-        return self._new_token(request)
+        return self._new_token(request, _SIGN_IN_COOKIE)
 
-    async def read_form(self, request: Request) -> dict[str, str]:
+    async def read_form(self, request: Request, *, signing_in: bool = False) -> dict[str, str]:
         """Raises `Refused` unless one of our own pages posted it, in this browser."""
         form = await parse_body(request, self._parse)
-        known = any(same(form.get("token"), token) for token in self._tokens(request))
-        if not known or not is_same_origin(request):
+        tokens = self._tokens(request, _FORM_COOKIE, *[_SIGN_IN_COOKIE] * signing_in)
+        known = any(same(form.get("token"), token) for token in tokens)
+        # Tabs that open at once are each given a cookie, and the browser keeps only the last.
+        vouched = signing_in and tokens and request.getHeader(b"Sec-Fetch-Site") == b"same-origin"
+        if not (known or (vouched and form.get("token"))) or not is_same_origin(request):
             public = "this form is out of date, or came from another site: open the page again"
             raise Refused("cross-site", public, blame=Blame.NOBODY, public=public)
         return form
 
-    async def sign_in(self, request: Request, account: Account) -> list[Header]:
+    async def session(self, request: Request) -> Session | None:
+        """The browser's own, if the gate would take it."""
+        if not any(cookie_values(request.requestHeaders, [SESSION_COOKIE])):
+            return None
+        try:
+            return (await self._context.login_by_headers(request, [SCHEME])).session
+        except Refused:
+            return None
+
+    async def sign_in(self, request: Request, account: Account, for_host: str = "") -> list[Header]:
         """Both cookies are new, so none that was planted beforehand is worth anything."""
         settings, secret = self._settings, secrets.token_hex(24)
         for old in cookie_values(request.requestHeaders, [SESSION_COOKIE]):
             if session := await self._context.sessions.find((old,)):
                 await self._context.sessions.end(session)
-        token, headers = self._new_token(request)
+        token, headers = self._new_token(request, _FORM_COOKIE)
         await self._context.sessions.start(
             (secret,),
             account,
@@ -78,16 +96,29 @@ class Browsers:
             idle=settings.session_idle,
             state=msgspec.msgpack.encode(_State(token, self._context.clock.seconds())),
         )
-        return [*headers, self._session_cookie(request, secret)]
+        return [*headers, self._session_cookie(request, secret, for_host)]
 
     async def sign_out(self, request: Request, session: Session) -> list[Header]:
         await self._context.sessions.end(session)
-        return [self._session_cookie(request, "", "Max-Age=0")]
+        return [self._session_cookie(request, "", "", "Max-Age=0")]
 
     def token_of(self, request: Request, session: Session) -> str | None:
         """The session's own token, if this is the browser that signed in."""
         token = _state(session).token
-        return token if any(same(given, token) for given in self._tokens(request)) else None
+        return token if any(same(t, token) for t in self._tokens(request, _FORM_COOKIE)) else None
+
+    def count_round(self, request: Request, wanted: str) -> Header | None:
+        """A cookie that counts how often in a row it is sent there. None once that is a loop."""
+        now = int(self._context.clock.seconds())
+        place, rounds = self._context.sign("round", wanted).hex()[:8], 1
+        for value in cookie_values(request.requestHeaders, [_ROUNDS_COOKIE]):
+            found = re.fullmatch(rf"{place}\.([0-9])\.([0-9]{{1,12}})", value)
+            if found and now - int(found[2]) < _ROUND_SECONDS:
+                rounds = int(found[1]) + 1
+        if rounds > _MOST_ROUNDS:
+            return None
+        lasting = ("Path=/authd/", f"Max-Age={_ROUND_SECONDS}")
+        return self._cookie(request, f"{_ROUNDS_COOKIE}={place}.{rounds}.{now}", *lasting)
 
     def password_is_recent(self, session: Session) -> bool:
         age = self._context.clock.seconds() - _state(session).password_entered
@@ -97,17 +128,19 @@ class Browsers:
         state = replace(_state(session), password_entered=self._context.clock.seconds())
         await self._context.sessions.update(session, msgspec.msgpack.encode(state))
 
-    def _tokens(self, request: Request) -> list[str]:
-        values = cookie_values(request.requestHeaders, [_FORM_COOKIE])
+    def _tokens(self, request: Request, *names: str) -> list[str]:
+        values = cookie_values(request.requestHeaders, names)
         return [self._context.sign("form", v).hex() for v in values if _SECRET.fullmatch(v)]
 
-    def _new_token(self, request: Request) -> tuple[str, list[Header]]:
+    def _new_token(self, request: Request, name: str) -> tuple[str, list[Header]]:
         secret = secrets.token_hex(24)
-        cookie = self._cookie(request, f"{_FORM_COOKIE}={secret}", "Path=/authd/")
+        cookie = self._cookie(request, f"{name}={secret}", "Path=/authd/")
         return self._context.sign("form", secret).hex(), [cookie]
 
-    def _session_cookie(self, request: Request, value: str, *more: str) -> Header:
-        domain = [f"Domain={self._settings.cookie_domain}"] if self._settings.cookie_domain else []
+    def _session_cookie(self, request: Request, value: str, for_host: str, *more: str) -> Header:
+        settings = self._settings
+        found = (settings.domain_of(own_host(request)), settings.domain_of(for_host))
+        domain = [f"Domain={name}" for name in (*found, *settings.domains) if name][:1]
         return self._cookie(request, f"{SESSION_COOKIE}={value}", "Path=/", *domain, *more)
 
     def _cookie(self, request: Request, *parts: str) -> Header:

@@ -15,9 +15,14 @@ from authd.web.resources import Endpoint
 
 _POLICY = (
     "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; base-uri 'none';"
-    " frame-ancestors 'none'; form-action 'self'"
+    " frame-ancestors 'none'"
 )
-_STATIC_TYPES = {"pages.css": "text/css", "copy.js": "text/javascript", "icon.svg": "image/svg+xml"}
+_STATIC_TYPES = {
+    "pages.css": "text/css",
+    "copy.js": "text/javascript",
+    "signin.js": "text/javascript",
+    "icon.svg": "image/svg+xml",
+}
 
 
 class _Layout(Element):
@@ -40,10 +45,14 @@ def page(
     narrow: bool = False,
     error: AuthdError | None = None,
     headers: Sequence[tuple[str, str]] = (),
-    leads_to: str = "",
+    leads_away: bool = False,
 ) -> Reply:
-    """`leads_to` is another origin that a form ends at: browsers hold redirects to the policy."""
-    layout = _Layout(realm=realm, title=title, content=content, kind="narrow" if narrow else "wide")
+    """A form that `leads_away` ends at an application, which may redirect anywhere.
+
+    Browsers hold every redirect after a form to `form-action`, so such a page cannot have one.
+    """
+    kind, script = "narrow" if narrow else "wide", "signin.js" if leads_away else "copy.js"
+    layout = _Layout(realm=realm, title=title, content=content, kind=kind, script=script)
     rendered: list[bytes] = []
     flattenString(None, layout).addCallback(rendered.append)  # at once: nothing in it waits
     return Reply(
@@ -51,7 +60,10 @@ def page(
         b"<!DOCTYPE html>\n" + rendered[0],
         "text/html; charset=utf-8",
         [
-            ("Content-Security-Policy", f"{_POLICY} {leads_to}".strip()),
+            (
+                "Content-Security-Policy",
+                _POLICY if leads_away else f"{_POLICY}; form-action 'self'",
+            ),
             ("X-Frame-Options", "DENY"),
             ("Referrer-Policy", "same-origin"),
             ("Cross-Origin-Opener-Policy", "same-origin"),
@@ -72,6 +84,10 @@ def error_page(realm: str, error: AuthdError, back: str) -> Reply:
 
 def see_other(location: str, headers: Sequence[tuple[str, str]] = ()) -> Reply:
     return plain(303, f"See {location}", [("Location", location), *headers])
+
+
+def notice(text: str | None) -> Any:
+    return tags.p(text, class_="notice", role="status") if text else ""
 
 
 def problem(error: AuthdError | None) -> Any:

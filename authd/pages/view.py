@@ -39,7 +39,7 @@ class View:
                 tags.div(tags.h1(account.full_name or account.name), _quiet(*details)),
                 self._form("sign-out", tags.button("Sign out")),
             ),
-            tags.p(self.notice, class_="notice", role="status") if self.notice else "",
+            html.notice(self.notice),
             html.problem(self.error),
             self._fresh_key() if self.fresh_key else "",
             self._keys(),

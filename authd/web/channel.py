@@ -60,13 +60,14 @@ class Channel(Output):
         self.site = site
         self.request: IncomingRequest | None = None
         self.deadline = math.inf
-        self.answering = self.refused = False
+        self.answering = self.refused = self.expendable = False
+        self._patience: float | None = None
         self._awaiting: str | None = None
         self._persistent = True
         self._unread = b""
         self._searched = self._lines = 0  # of a head that has not all come
         self._body: framing.Body | None = None
-        self._hung_up = self._held = self._owes_continue = False
+        self.hung_up = self._held = self._owes_continue = False
         self._feeding = self._in_queue = self._paused = False
         self._judged_by: Clients | None = None
 
@@ -83,11 +84,16 @@ class Channel(Output):
         self._unread = b""
         if self.request is not None:
             self.request.connectionLost(reason)
+        if self.diverted is not None:
+            self.diverted.connectionLost()
 
     def readConnectionLost(self) -> None:
         """`nc` and some old clients shut their side down and then wait for the answer."""
-        self._hung_up = True
-        self._feed()
+        self.hung_up = True
+        if self.diverted is not None:
+            self.diverted.readConnectionLost()
+        else:
+            self._feed()
 
     def writeConnectionLost(self) -> None:
         self.transport.loseConnection()
@@ -95,22 +101,36 @@ class Channel(Output):
     def dataReceived(self, data: bytes) -> None:
         if self.refused:
             self._heard_at = self.site.now()
+        elif self.diverted is not None:
+            self.diverted.dataReceived(data)
         else:
             self._unread += data
             self._feed()
+
+    def divert(self, receiver: Any) -> None:
+        self.diverted, early, self._unread = receiver, self._unread, b""
+        self._regulate()
+        if early:
+            receiver.dataReceived(early)
+        if self.hung_up:
+            receiver.readConnectionLost()
 
     def resumeProducing(self) -> None:
         super().resumeProducing()
         self._feed()
 
     def writeHeaders(self, version: bytes, code: bytes, reason: bytes, headers: Headers) -> None:
-        if self.site.draining:
+        if self.must_close():
             self.make_last(headers)
         super().writeHeaders(version, code, reason, headers)
 
     def requestDone(self, request: IncomingRequest) -> None:
-        self.request, self.answering = None, False
+        self.request, self.answering, self.expendable, self._patience = None, False, False, None
         self._await("idle_seconds")
+        if self._body is not None and request.arriving is not None:
+            request.arriving.close()
+            self._stop_reading()
+            return
         if not self._persistent:
             self.loseConnection()
             return
@@ -126,6 +146,10 @@ class Channel(Output):
             self._direct = self.site.router.clients.direct(self._peer, self.tls)
         return self._direct
 
+    def must_close(self) -> bool:
+        """Whether an answer that begins now has to be the last."""
+        return self.site.draining or self._body is not None
+
     def make_last(self, headers: Headers) -> None:
         self._persistent = False
         headers.setRawHeaders(b"Connection", [b"close"])
@@ -136,29 +160,54 @@ class Channel(Output):
             self.site.reactor.callLater(1, self._abort_if_unread)
 
     def hold(self) -> None:
-        """Read none of the body, and do not invite it, until `release`."""
+        """Read no more of the body, and do not invite it, until `release`."""
         self._held = True
+        if self.answering:  # this wait is not the client's slowness
+            self.deadline = math.inf
         self._regulate()
 
     def release(self) -> None:
         if self._held:
             self._held = False
+            if self.answering and self._body is not None:
+                self.deadline = self.site.now() + (self._patience or self.site.limits.body_seconds)
             self._regulate()
             self._invite_body()
 
-    def refuse(self, reply: Reply) -> None:
-        """Answer without waiting for the rest of the request, and close.
+    def be_patient(self, seconds: float | None) -> None:
+        """From now on the body may be slow, and only silence ends it."""
+        self._patience = max(seconds or 0, self.site.limits.body_seconds)
+        self.deadline = self.site.now() + self._patience
 
-        Closing with input unread would reset the connection and take the answer with it, so
-        what the client still sends is dropped until it falls quiet.
+    def answer_early(self, request: IncomingRequest) -> None:
+        """While its body is still coming."""
+        self.answering, self.expendable, self.deadline = True, not self.meter.known, math.inf
+        request.process()
+
+    def refuse(self, reply: Reply) -> None:
+        """Answer without waiting for the rest of the request, and close."""
+        if self.refused:
+            return
+        if self.answering and (request := self.request) is not None:
+            self.request, self.answering = None, False
+            request.connectionLost(connectionDone)
+            if request.startedWriting:
+                self.refused = True
+                self.transport.abortConnection()
+                return
+        self.write(serialise(reply, Headers({b"Connection": [b"close"]})))
+        self._stop_reading()
+
+    def _stop_reading(self) -> None:
+        """Closing with input unread would reset the connection and take the answer with it.
+
+        So what the client still sends is dropped until it falls quiet.
         """
-        if not self.refused:
-            self.refused, self._unread, self._held = True, b"", False
-            self._regulate()
-            self.write(serialise(reply, Headers({b"Connection": [b"close"]})))
-            self._heard_at = self.site.now()
-            self.deadline = self._heard_at + _LINGER_SECONDS
-            self._linger()
+        self.refused, self._unread, self._held = True, b"", False
+        self._regulate()
+        self._heard_at = self.site.now()
+        self.deadline = self._heard_at + _LINGER_SECONDS
+        self._linger()
 
     def expire(self) -> None:
         if self.refused or self.transport.disconnecting:
@@ -185,7 +234,8 @@ class Channel(Output):
             self._feeding = False
         if self._unread or self._paused:
             self._regulate()
-        if self._hung_up and not self.answering and len(self._unread) <= self._searched:
+        waited_for = not self.answering or self._body is not None
+        if self.hung_up and waited_for and len(self._unread) <= self._searched:
             self.transport.loseConnection()
 
     def _regulate(self) -> None:
@@ -195,7 +245,11 @@ class Channel(Output):
             (self.transport.pauseProducing if pause else self.transport.resumeProducing)()
 
     def _may_parse(self, in_turn: bool) -> bool:
-        if self.answering or self._in_queue or self.transport.disconnecting:
+        if (
+            (self.answering and self._body is None)
+            or self._in_queue
+            or self.transport.disconnecting
+        ):
             return False
         if self.backed_up and self.request is None:  # or unread answers would pile up here
             return False
@@ -290,11 +344,21 @@ class Channel(Output):
     def _parse_body(self, request: IncomingRequest, body: framing.Body) -> None:
         size = body.bytes_to_come + _PIECE_BYTES
         data, self._unread = self._unread[:size], self._unread[size:]
-        earned = self.deadline + len(data) / _SLOWEST_BYTES_A_SECOND  # so a long upload has time
-        self.deadline = min(earned, self.site.now() + self.site.limits.body_seconds)
+        if self._patience is None:
+            earned = self.deadline + len(data) / _SLOWEST_BYTES_A_SECOND  # so a long one has time
+            self.deadline = min(earned, self.site.now() + self.site.limits.body_seconds)
+        else:
+            self.deadline = self.site.now() + self._patience
+        if self._held and self.answering:
+            self.deadline = math.inf
         if (rest := body.feed(data)) is not None and not self.refused:
             self._unread, self._body = rest + self._unread, None
-            self._answer(request)
+            if request.arriving is None:
+                self._answer(request)
+            else:
+                self._awaiting, self.deadline = None, math.inf
+                request.arriving.end()
+                self.release()
 
     def _answer(self, request: IncomingRequest) -> None:
         if not self.refused:

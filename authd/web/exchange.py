@@ -1,21 +1,20 @@
 """One connection to an upstream, which carries one request at a time."""
 
-import os
 import re
-from collections.abc import Callable
-from contextlib import suppress
-from typing import IO, Any
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import msgspec
 from twisted.internet.defer import Deferred
 from twisted.internet.protocol import connectionDone
-from twisted.internet.task import TaskFinished
 from twisted.python.failure import Failure
-from twisted.web.client import FileBodyProducer, ResponseDone
+from twisted.web.client import ResponseDone
 from twisted.web.http import NO_BODY_CODES, PotentialDataLoss
 from twisted.web.http_headers import Headers
 
 from authd.web import framing, heads
 from authd.web.headers import connection_options
+from authd.web.uploads import Sending
 from authd.web.writing import PromptWriter
 
 HOP_BY_HOP = frozenset(
@@ -27,15 +26,30 @@ _hop_by_hop = heads.NameFilter(lambda name: name.lower() in HOP_BY_HOP)
 _NEVER_NAMED = HOP_BY_HOP | {b"close", b"content-length"}
 _HEAD_END = re.compile(rb"\n\r?\n")
 _HEAD_BYTES = 1024 * 1024
-_AT_ONCE_BYTES = 64 * 1024
 
 
 class NoResponse(Exception):
     """The connection ended before a byte of the response."""
 
 
+class Outgoing(msgspec.Struct, frozen=True):
+    """A request. `lines` are its headers, and `upgrade` the protocols that it offers."""
+
+    method: bytes
+    uri: bytes
+    lines: bytes
+    body: bytes | Sending | None = None
+    upgrade: Sequence[bytes] = ()
+
+
 class Response:
-    """Like Twisted's. `whole` is the body, if all of it came with the headers."""
+    """Like Twisted's. `whole` is the body, if all of it came with the headers.
+
+    After a 101, `switched` is the connection. `sending` is the request's body, if that goes on.
+    """
+
+    switched: "Exchange | None" = None
+    sending: Sending | None = None
 
     def __init__(self, code: int, headers: Headers, transport: Any) -> None:
         self.code = code
@@ -88,44 +102,54 @@ class Response:
 
 
 class Exchange(PromptWriter):
-    """`free` is called when it can carry another request, and `gone` when it has closed."""
+    """`free` is called when it can carry another request, and `gone` when it has closed.
+
+    `spoke` is told the version of HTTP in each response.
+    """
 
     def __init__(
-        self, free: Callable[["Exchange"], None], gone: Callable[["Exchange"], None]
+        self,
+        free: Callable[["Exchange"], None],
+        gone: Callable[["Exchange"], None],
+        spoke: Callable[[bytes], None],
     ) -> None:
+        self._spoke = spoke
+        self._offered: Sequence[bytes] = ()
+        self._switched = self._lost = False
         self._free = free
         self._gone = gone
         self._answer: Deferred[Response] | None = None
         self._response: Response | None = None
         self._body: framing.Body | None = None
-        self._upload: FileBodyProducer | None = None
+        self._upload: Sending | None = None
         self._unread = b""
         self._heard = self._reusable = self._bodiless = False
 
-    def request(
-        self, method: bytes, uri: bytes, lines: bytes, body: IO[bytes] | None
-    ) -> Deferred[Response]:
-        """`lines` are the headers. The body's file is closed once it is sent."""
+    def request(self, asked: Outgoing) -> Deferred[Response]:
         answer = self._answer = Deferred(self._abandon)
-        self._heard, self._bodiless = False, method == b"HEAD"
-        head = b"%b %b HTTP/1.1\r\n%b" % (method, uri, lines)
-        if body is None:
-            empty = b"Content-Length: 0\r\n" if method in (b"POST", b"PUT") else b""
-            self.write_whole(head + empty + b"\r\n")
-            return answer
-        start = body.tell()
-        size = body.seek(0, os.SEEK_END) - start
-        body.seek(start)
-        head += b"Content-Length: %d\r\n\r\n" % size
-        if size <= _AT_ONCE_BYTES:
-            with body:
-                self.write_whole(head + body.read())
+        self._heard, self._bodiless, self._offered = False, asked.method == b"HEAD", asked.upgrade
+        head, body = b"%b %b HTTP/1.1\r\n%b" % (asked.method, asked.uri, asked.lines), asked.body
+        if asked.upgrade:
+            head += b"Connection: Upgrade\r\nUpgrade: %b\r\n" % b", ".join(asked.upgrade)
+        if isinstance(body, Sending):
+            self.write(head + body.framing + b"\r\n")
+            self._upload = body
+            body.start(self).addCallbacks(self._uploaded, self._fail)
+        elif body is None and asked.method not in (b"POST", b"PUT"):
+            self.write_whole(head + b"\r\n")
         else:
-            self.write(head)
-            upload = self._upload = FileBodyProducer(body)
-            upload.startProducing(self.transport).addCallbacks(self._uploaded, self._fail)
-            self.transport.registerProducer(upload, True)
+            self.write_whole(
+                b"%bContent-Length: %d\r\n\r\n%b" % (head, len(body or b""), body or b"")
+            )
         return answer
+
+    def divert(self, receiver: Any) -> None:
+        self.diverted, early, self._unread = receiver, self._unread, b""
+        self.transport.resumeProducing()
+        if early:
+            receiver.dataReceived(early)
+        if self._lost:
+            receiver.connectionLost()
 
     def dataReceived(self, data: bytes) -> None:
         try:
@@ -133,6 +157,10 @@ class Exchange(PromptWriter):
                 self._read_body(self._response, data)
             elif self._answer is not None:
                 self._read_head(data)
+            elif self.diverted is not None:
+                self.diverted.dataReceived(data)
+            elif self._switched:
+                self._unread += data
             else:  # what nobody asked for would be taken for the next request's answer
                 self._fail(Failure(heads.BadHead("it answered twice")))
         except (heads.BadHead, framing.BadChunk):
@@ -140,7 +168,10 @@ class Exchange(PromptWriter):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._gone(self)
-        if self._response is not None and self._body is None:
+        self._lost = True
+        if self.diverted is not None:
+            self.diverted.connectionLost()
+        elif self._response is not None and self._body is None:
             response, self._response = self._response, None
             response.end(PotentialDataLoss())
         elif self._answer is not None and not self._heard:
@@ -153,14 +184,32 @@ class Exchange(PromptWriter):
         while end := _HEAD_END.search(self._unread, start):
             head, self._unread, start = self._unread[: end.end()], self._unread[end.end() :], 0
             version, code, fields = heads.response_head(head)
+            if code == 101:
+                self._switch(fields)
+                return
             if not 100 <= code < 200:
                 self._begin(version, code, fields)
                 return
         if len(self._unread) > _HEAD_BYTES:
             raise heads.BadHead("the headers are too long")
 
+    def _switch(self, fields: heads.Fields) -> None:
+        chosen = b",".join(fields.get(b"Upgrade", ())).strip()
+        if chosen.lower() not in map(bytes.lower, self._offered) or self._answer is None:
+            raise heads.BadHead("it switched to a protocol that was not offered")
+        response = Response(101, heads.as_headers(fields), self.transport)
+        for name in (*_hop_by_hop.among(response.headers), b"Content-Length"):
+            fields.pop(name, None)
+        fields |= {b"Connection": [b"Upgrade"], b"Upgrade": [chosen]}
+        answer, self._answer, self._switched, response.switched = self._answer, None, True, self
+        self.transport.pauseProducing()
+        answer.callback(response)
+
     def _begin(self, version: bytes, code: int, fields: heads.Fields) -> None:
+        self._spoke(version)
         response = Response(code, heads.as_headers(fields), self.transport)
+        if self._upload is not None:
+            response.sending = self._upload
         if self._bodiless or code in NO_BODY_CODES:
             self._body, has_length = framing.Counted(0, response.take), self._bodiless
         else:
@@ -202,13 +251,12 @@ class Exchange(PromptWriter):
 
     def _uploaded(self, _: object) -> None:
         self._upload = None
-        self.transport.unregisterProducer()
 
     def _stop_uploading(self) -> None:
         if (upload := self._upload) is not None:
-            self._uploaded(None)
-            with suppress(TaskFinished):
-                upload.stopProducing()
+            self._upload = None
+            self.transport.unregisterProducer()
+            upload.stopProducing()
 
     def _abandon(self, _: object) -> None:
         self._answer = None

@@ -17,8 +17,12 @@ from authd.model.records import Client, Identity, Reply, Role
 from authd.model.text import lenient_base64
 from authd.web.cookies import cookie_values
 from authd.web.heads import fields_of, single_header
+from authd.web.origin import is_from_page
 from authd.web.replies import BodyTooLarge, plain, public_text, retry_after
 from authd.web.request import ours
+
+SESSION = "session"
+"""The scheme of a browser that has signed in."""
 
 _TOKEN = re.compile(rb"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 _Finder = Callable[[bytes], object]
@@ -121,6 +125,7 @@ class HeaderLogin:
         self._asked: list[tuple[str, IHeaderCredentialFactory, _Signs]] = []
         self._has_cookie: _Finder = lambda jar: False
         self.cookies: set[str] = set()
+        self.kinds: tuple[bytes, ...] = (b"basic",)  # of Authorization, even while it is turned off
 
     @property
     def schemes(self) -> list[str]:
@@ -136,6 +141,7 @@ class HeaderLogin:
         }
         self._asked = [(name, each, _Signs.of(each)) for name, each in self._factories.items()]
         self.cookies.update(factory.cookies)
+        self.kinds += (factory.scheme,) if factory.scheme and not factory.cookies else ()
         self._has_cookie = _finder(self.cookies) or self._has_cookie
 
     def factories(self, schemes: Sequence[str] | None) -> list[IHeaderCredentialFactory]:
@@ -145,7 +151,23 @@ class HeaderLogin:
         self, request: Request, schemes: Sequence[str] | None = None, role: Role = Role.USER
     ) -> Identity:
         found = await self.find(request, schemes)
-        return await self._login.login(found.scheme, found.credentials, ours(request).sender, role)
+        own = ours(request)
+        own.credentials = None if found.factory.single_use else found.credentials
+        return await self._login.login(found.scheme, found.credentials, own.sender, role)
+
+    async def recognise(self, request: Request, schemes: Sequence[str] | None) -> Identity | None:
+        """Whoever has a live session. Nothing that could be a guess is tried, and nothing fails."""
+        try:
+            if (found := await self._live_session(request, schemes)) is None:
+                return None
+            ours(request).credentials = found.credentials
+            return await self.login_with(request, found)
+        except AuthdError:
+            return None
+
+    def is_sent_unasked(self, scheme: str) -> bool:
+        """Whether a browser adds this scheme's credentials to a request from any page."""
+        return scheme in self._factories and bool(self._factories[scheme].cookies)
 
     async def find(self, request: Request, schemes: Sequence[str] | None) -> Found:
         """Only the first credentials count: trying the rest would give a guesser more tries.
@@ -233,7 +255,9 @@ class HeaderLogin:
 
     def _challenges(self, request: Request, schemes: Sequence[str] | None) -> list[tuple[str, str]]:
         """Each on its own line: LWP takes the first, and cannot split a line of several."""
-        headers = []
+        headers: list[tuple[str, str]] = []
+        if SESSION in (schemes or self._factories) and is_from_page(request):
+            return headers  # one for Basic would open the browser's own dialog over the page
         for factory in self.factories(schemes):
             if fields := factory.getChallenge(request):
                 quoted = ", ".join(f'{name}="{value}"' for name, value in fields.items())

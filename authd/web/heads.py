@@ -81,7 +81,7 @@ class NameFilter:
     """Finds the headers of some kind in one step, by remembering the names that are of none."""
 
     def __init__(self, is_wanted: Callable[[bytes], bool]) -> None:
-        self._is_wanted = is_wanted
+        self.is_wanted = is_wanted
         self._others: set[bytes] = set()
 
     def among(self, headers: Headers) -> list[bytes]:
@@ -90,7 +90,7 @@ class NameFilter:
             return []
         if len(self._others) >= _NAMES_KEPT:
             self._others.clear()
-        wanted = [name for name in fields if name not in self._others and self._is_wanted(name)]
+        wanted = [name for name in fields if name not in self._others and self.is_wanted(name)]
         self._others.update(fields.keys() - wanted)
         return wanted
 

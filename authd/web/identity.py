@@ -1,11 +1,16 @@
 """The headers by which an application learns who is there."""
 
 import re
-from functools import cache
+from collections import defaultdict
+from functools import cache, partial
+from string import punctuation
+from typing import NamedTuple, get_args
+from urllib.parse import quote
 
 from twisted.web.http_headers import Headers
 
-from authd.model.records import Account, Client, Identity
+from authd.model.records import Client, Identity
+from authd.model.rule import Detail, Rule
 from authd.model.text import comma_list
 from authd.runtime.bounded import CROWD, Bounded
 from authd.web.heads import fields_of
@@ -17,6 +22,7 @@ GRANTS_HEADER = "Remote-Grants"
 _VOUCHED = {name.encode() for name in IDENTITY_HEADERS} | {
     *(b"X-Forwarded-For", b"X-Forwarded-Proto", b"X-Forwarded-Host")
 }
+_PRINTABLE = punctuation.replace("%", " ")
 _AS_CGI_READS = re.sub(rb"[^a-z0-9]", b"-", bytes(range(256)).lower())
 
 
@@ -33,40 +39,56 @@ def identity_headers(identity: Identity | None, placeholder: str) -> list[tuple[
     ]
 
 
+class Style(NamedTuple):
+    """A rule's `header_encoding` and `headers`."""
+
+    percent: bool = False
+    own: tuple[tuple[str, Detail], ...] = ()
+
+    @classmethod
+    def of(cls, rule: Rule) -> "Style":
+        return cls(rule.settings.header_encoding == "percent", tuple(rule.settings.headers.items()))
+
+
 class _Told:
-    """An account's headers, but for the scheme's. `empty` names those that have no value."""
+    """The headers for one account and scheme. `empty` names those that have no value."""
 
     __slots__ = ("account", "empty", "lines")
 
-    def __init__(self, account: Account | None, placeholder: str) -> None:
-        pairs = identity_headers(None if account is None else Identity(account, "-"), placeholder)
-        self.account = account
-        self.lines = Lines.of(pairs if account is None else pairs[:-1]).raw
+    def __init__(self, identity: Identity | None, placeholder: str, style: Style) -> None:
+        self.account = identity and identity.account
+        values = dict(zip(get_args(Detail), identity_headers(identity, ""), strict=True))
+        if style.percent:
+            values = {d: (name, _escaped(d, value)) for d, (name, value) in values.items()}
+        pairs = [(name, value or placeholder) for name, value in values.values()]
         self.empty = _shared(tuple(name.encode() for name, value in pairs if not value))
+        # With no placeholder, which an application would take for a user.
+        pairs += [(name, values[detail][1]) for name, detail in style.own if values[detail][1]]
+        self.lines = Lines.of(pairs)
 
 
 class PreparedHeaders:
     """Each account's `identity_headers`, made once for as long as it stays the same."""
 
-    def __init__(self, placeholder: str) -> None:
+    def __init__(self, placeholder: str, style: Style) -> None:
         self._placeholder = placeholder
-        self._nobody = _Told(None, placeholder)
-        self._told: Bounded[int, _Told] = Bounded(CROWD)
+        self._style = style
+        self._nobody = _Told(None, placeholder, style)
+        self._told: dict[str, Bounded[int, _Told]] = defaultdict(partial(Bounded, CROWD))
 
-    def of(self, identity: Identity | None) -> tuple[Lines, tuple[bytes, ...]]:
-        """The headers, and the names of the empty ones."""
+    def of(self, identity: Identity | None) -> _Told:
         if identity is None:
-            return Lines(self._nobody.lines), self._nobody.empty
-        account = identity.account
-        told = self._told.get(account.id)
+            return self._nobody
+        account, kept = identity.account, self._told[identity.scheme]
+        told = kept.get(account.id)
         if told is None or told.account is not account:
-            told = self._told.put(account.id, _Told(account, self._placeholder))
-        return Lines(told.lines + _scheme_line(identity.scheme)), told.empty
+            told = kept.put(account.id, _Told(identity, self._placeholder, self._style))
+        return told
 
 
-@cache
-def _scheme_line(scheme: str) -> bytes:
-    return Lines.of([(IDENTITY_HEADERS[-1], scheme)]).raw
+def _escaped(detail: Detail, value: str) -> str:
+    """A `%` in a group's name is escaped already."""
+    return quote(value, _PRINTABLE + "%" * (detail == "groups"))
 
 
 @cache

@@ -2,7 +2,7 @@
 
 from io import BytesIO
 from tempfile import SpooledTemporaryFile
-from typing import Any
+from typing import IO, Any
 
 from twisted.python.components import Componentized
 from twisted.web.http import RESPONSES
@@ -15,15 +15,21 @@ from authd.web.pacing import SMALL_BODY_BYTES
 from authd.web.replies import UNAVAILABLE, BodyTooLarge, header_lines, http_date, plain, serialise
 from authd.web.request import Request
 from authd.web.routes import Route, Router, Routes
+from authd.web.uploads import Arriving
 
 _BYTES_A_CHUNK = 32
+_GATHER_SECONDS = 0.1  # a short body that has all come by then goes on in one piece
 
 
 class IncomingRequest(Request):
     """Routed, and judged by its size, before any of its body is stored."""
 
+    site: Any
     routes: Routes | None = None
     route: Route
+    arriving: Arriving | None = None
+    _length: int | None = 0
+    _streams = False
     _chunks = 0
     _cookies: dict[bytes, bytes] | None = None
 
@@ -54,16 +60,21 @@ class IncomingRequest(Request):
         if refusal is not None:
             self.channel.refuse(refusal)
         elif length != 0 and self._has_room(length or 0):
+            self._length = length
             self.route.expect_body(self)
 
     def handleContentChunk(self, data: bytes) -> None:
         self.body_size += len(data)
         self.meter.earn(len(data))
-        if self._has_room(self.body_size):
-            try:
-                self.content.write(data)
-            except OSError:
-                self.channel.refuse(plain(503, UNAVAILABLE))
+        if not self._has_room(self.body_size):
+            return
+        if self._streams and self.body_size > SMALL_BODY_BYTES:
+            self._go_ahead()
+        try:
+            if not self.is_gone:
+                (self.arriving or self.content).write(data)
+        except OSError:
+            self.channel.refuse(plain(503, UNAVAILABLE))
 
     def count_chunk(self) -> None:
         self._chunks += 1
@@ -80,7 +91,7 @@ class IncomingRequest(Request):
         headers = self.responseHeaders
         if self.cookies:
             headers.setRawHeaders(b"Set-Cookie", self.cookies)
-        if self.channel is not None and self.channel.site.draining:
+        if self.channel is not None and self.channel.must_close():
             self.channel.make_last(headers)
         response = serialise(reply, headers, self.clientproto, head_only=self.method == b"HEAD")
         if self.meter.known or (turn := self.meter.due()) is None:
@@ -90,7 +101,7 @@ class IncomingRequest(Request):
 
     def pass_on(self, code: int, headers: Headers, body: bytes) -> None:
         fields = fields_of(headers)
-        if b"Content-Length" not in fields or self.channel is None or self.channel.site.draining:
+        if b"Content-Length" not in fields or self.channel is None or self.channel.must_close():
             super().pass_on(code, headers, body)
             return
         fields.setdefault(b"Date", [http_date()])
@@ -114,6 +125,55 @@ class IncomingRequest(Request):
         else:
             self.channel.refuse(refusal)
 
+    def stream_body(self, chunks_too: bool, seconds: int | None) -> None:
+        if self.channel is None or self.channel.answering:
+            return
+        if self.meter.known:
+            self.channel.be_patient(seconds)
+        if chunks_too or self._length is not None:
+            self._streams = True
+            self.site.reactor.callLater(_GATHER_SECONDS, self._go_ahead)
+
+    def take_body(self) -> IO[bytes] | Arriving | None:
+        return self.arriving or super().take_body()
+
+    @property
+    def can_switch(self) -> bool:  # type: ignore[override]
+        return self.arriving is None
+
+    def switch(self, headers: Headers) -> Any:
+        self.startedWriting = 1
+        self.channel.write(b"HTTP/1.1 101 Switching Protocols\r\n%b\r\n" % header_lines(headers))
+        return self.channel
+
+    def may_last(self) -> None:
+        self.channel.keep_alive()
+        self.channel.expendable = not self.meter.known
+
+    @property
+    def is_unwanted(self) -> bool:
+        return bool(self.site.draining or (self.channel.hung_up and not self.channel.diverted))
+
+    def connectionLost(self, reason: Any) -> None:
+        super().connectionLost(reason)
+        if self.arriving is not None:
+            self.arriving.close()
+
+    def _go_ahead(self) -> None:
+        channel, self._streams = self.channel, False
+        if channel is not None and not channel.answering and not channel.refused:
+            self.content.seek(0)
+            self.arriving = Arriving(self.content.read(), self._length, self._hold, self._release)
+            channel.answer_early(self)
+
+    def _hold(self) -> None:
+        if self.channel is not None:
+            self.channel.hold()
+
+    def _release(self) -> None:
+        if self.channel is not None:
+            self.channel.release()
+
     def _send(self, response: bytes) -> None:
         if (channel := self.channel) is None:
             return
@@ -135,5 +195,5 @@ class IncomingRequest(Request):
         return True
 
     def _refuse(self, error: AuthdError) -> None:
-        if not self.channel.refused:
+        if self.channel is not None and not self.channel.refused:
             self.channel.refuse(self.route.refusal(self, error))

@@ -5,6 +5,7 @@ from urllib.parse import urlsplit
 from twisted.web.server import Request
 
 from authd.errors import Malformed
+from authd.model.hosts import Hosts
 from authd.model.targets import host_name
 from authd.model.text import decode
 
@@ -19,7 +20,32 @@ def is_same_origin(request: Request) -> bool:
     if source is None:
         return True
     try:
-        theirs, ours = urlsplit(decode(source)).netloc, decode(request.getHeader(b"Host") or b"")
-        return bool(theirs) and host_name(theirs) == host_name(ours)
-    except (ValueError, Malformed):
+        return host_of(source) == host_name(decode(request.getHeader(b"Host") or b""))
+    except Malformed:
         return False
+
+
+def is_from_page(request: Request) -> bool:
+    """Whether a browser says that a page made the request, and not a person who is going somewhere.
+
+    Node's `fetch` sends `Sec-Fetch-Mode` too, but neither of the other two.
+    """
+    if request.getHeader(b"Sec-Fetch-Site") or request.getHeader(b"Sec-Fetch-Dest"):
+        return request.getHeader(b"Sec-Fetch-Mode") not in (None, b"navigate")
+    return (request.getHeader(b"X-Requested-With") or b"").lower() == b"xmlhttprequest"
+
+
+def is_foreign(source: bytes | None, host: str, friends: Hosts) -> bool:
+    """Whether an Origin or Referer names a host that is neither `host` nor one of `friends`."""
+    if source is None:
+        return False
+    theirs = host_of(source)
+    return theirs is None or (theirs != host and theirs not in friends)
+
+
+def host_of(url: bytes) -> str | None:
+    """None for `null`, and for whatever else names no host."""
+    try:
+        return host_name(urlsplit(decode(url)).netloc) or None
+    except (ValueError, Malformed):
+        return None

@@ -1,12 +1,12 @@
 """The connections to one upstream."""
 
-from typing import IO, Any
+from typing import Any
 
 from twisted.internet.defer import Deferred
 from twisted.internet.protocol import Factory
 from twisted.python.failure import Failure
 
-from authd.web.exchange import Exchange, NoResponse, Response
+from authd.web.exchange import Exchange, NoResponse, Outgoing, Response
 
 _MOST_IDLE = 128
 _IDLE_SECONDS = 4  # before the 5 s at which Apache and Node close theirs
@@ -14,7 +14,9 @@ _REPEATABLE = (b"GET", b"HEAD", b"OPTIONS", b"DELETE", b"TRACE")
 
 
 class ConnectionPool(Factory):
-    noisy = False
+    """`is_old` says that the upstream last answered in HTTP/1.0, which has no chunks."""
+
+    noisy = is_old = False
 
     def __init__(self, reactor: Any, endpoint: Any) -> None:
         self._reactor = reactor
@@ -24,23 +26,22 @@ class ConnectionPool(Factory):
         self._room = _MOST_IDLE
 
     def buildProtocol(self, addr: object) -> Exchange:
-        return Exchange(self._keep, self._forget)
+        return Exchange(self._keep, self._forget, self._note)
 
-    def request(
-        self, method: bytes, uri: bytes, lines: bytes, body: IO[bytes] | None
-    ) -> Deferred[Response]:
+    def request(self, asked: Outgoing) -> Deferred[Response]:
         """An idle connection may close just as it is used, so a harmless request is tried again."""
 
         def anew(failure: Failure | None = None) -> Deferred[Response]:
             if failure is not None:
                 failure.trap(NoResponse)
             connecting: Deferred[Exchange] = self._endpoint.connect(self)
-            return connecting.addCallback(lambda new: new.request(method, uri, lines, body))
+            return connecting.addCallback(lambda new: new.request(asked))
 
         if not self._idle:
             return anew()
-        answer = self._idle.popitem()[0].request(method, uri, lines, body)
-        return answer.addErrback(anew) if body is None and method in _REPEATABLE else answer
+        answer = self._idle.popitem()[0].request(asked)
+        harmless = asked.body is None and asked.method in _REPEATABLE
+        return answer.addErrback(anew) if harmless else answer
 
     def close(self) -> None:
         """Those in use close when they are done."""
@@ -55,6 +56,9 @@ class ConnectionPool(Factory):
             return
         self._idle[exchange] = self._reactor.seconds() + _IDLE_SECONDS
         self._timer = self._timer or self._reactor.callLater(_IDLE_SECONDS, self._expire)
+
+    def _note(self, version: bytes) -> None:
+        self.is_old = version == b"1.0"
 
     def _forget(self, exchange: Exchange) -> None:
         self._idle.pop(exchange, None)

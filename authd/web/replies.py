@@ -30,6 +30,13 @@ class Streamed(Reply):
     begin: Callable[[], None]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Page(Reply):
+    """A refusal for a person to read. A proxy that cannot relay it can get it from `address`."""
+
+    address: str
+
+
 class Approval(Reply):
     """An empty 200. The commonest reply of all, made without a frozen dataclass's four calls."""
 

@@ -15,6 +15,7 @@ from authd.model.records import Client, Reply
 from authd.runtime.faults import internal_error
 from authd.web.pacing import Meter
 from authd.web.replies import UNAVAILABLE, plain
+from authd.web.uploads import Arriving
 
 AuditError = Callable[[str | None, str | None, Client, Exception], AuthdError]
 Explain = Callable[["Request", AuthdError], Reply]
@@ -41,6 +42,11 @@ class Request(server.Request):
     original_method: bytes | None = None
     early_answer: Deferred[Any] | None = None
     body_size = 0
+    room: tuple[int, str] | None = None
+    """The limit on its body, and the name of that setting."""
+    credentials: Any = None
+    """What it logged in with, if that was in its headers."""
+    can_switch = False
     _args: dict[bytes, list[bytes]] | None = None
 
     @property
@@ -85,8 +91,26 @@ class Request(server.Request):
     def end_hold(self, refusal: Reply | None) -> None:
         """Read the body, or else answer without it."""
 
-    def take_body(self) -> IO[bytes] | None:
-        """The body's file, which is then the taker's to close, or None if no body was sent."""
+    def stream_body(self, chunks_too: bool, seconds: int | None) -> None:
+        """Unless the rest of the body comes at once, have the request answered without waiting.
+
+        A client that has logged in may then be as slow as it likes, short of `seconds` of silence.
+        """
+
+    def switch(self, headers: Headers) -> Any:
+        """Answer 101, and return the client's connection. Only if it `can_switch`."""
+        raise NotImplementedError
+
+    def may_last(self) -> None:
+        """Its answer may be quiet for ever, so see to it that the connection is not."""
+
+    @property
+    def is_unwanted(self) -> bool:
+        """Whether authd is stopping, or the client has closed its side."""
+        return False
+
+    def take_body(self) -> IO[bytes] | Arriving | None:
+        """A file is then the taker's to close. None if no body was sent."""
         if not self.body_size and not self.requestHeaders.hasHeader(b"Content-Length"):
             return None
         body, self.content = self.content, BytesIO()

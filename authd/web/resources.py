@@ -66,6 +66,10 @@ class EarlyEndpoint(Endpoint):
     def expect_body(self, request: Request) -> None:
         raise NotImplementedError
 
+    def room(self, request: Request) -> tuple[int, str] | None:
+        """The limit on this request's body and that setting's name, if it is not the route's."""
+        return None
+
 
 def as_endpoint(given: IResponder | IResource) -> Endpoint:
     """What a scheme has brought. A responder need not declare that it is one."""

@@ -1,16 +1,20 @@
 """The tree of resources, and the way from a request's headers to its place in it."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 from twisted.web import server
 from twisted.web.resource import Resource, getChildForRequest
 
 from authd.errors import AuthdError, Malformed, Misconfigured
+from authd.model.hosts import Hosts
 from authd.model.limits import Limits
 from authd.model.records import Client, Reply
+from authd.model.targets import Target, host_name
+from authd.model.text import decode
 from authd.web.address import Clients, agent_of, with_agent
-from authd.web.heads import fields_of
+from authd.web.heads import fields_of, single_header
 from authd.web.pacing import Pacer
 from authd.web.replies import BodyTooLarge, plain
 from authd.web.request import AuditError, Request
@@ -42,20 +46,52 @@ class Route(Resource):
         """The route that is to answer, now that the headers and the sender are known."""
         return self
 
+    def chosen_for(self, target: Target, address: str) -> "Route":
+        """The same, for a request that is only imagined."""
+        return self
+
     def expect_body(self, request: Request) -> None:
         """The headers have come, and announce a body."""
         if isinstance(self.endpoint, EarlyEndpoint):
             self.endpoint.expect_body(request)
 
     def require_room(self, request: Request, size: int) -> None:
-        if size > (limit := getattr(request.limits, self.body_limit)):
-            raise BodyTooLarge(f"the body is larger than limits.{self.body_limit} ({limit})")
+        if request.room is None:
+            own = self.endpoint.room(request) if isinstance(self.endpoint, EarlyEndpoint) else None
+            usual = getattr(request.limits, self.body_limit), f"limits.{self.body_limit}"
+            request.room = own or usual
+        if size > request.room[0]:
+            raise BodyTooLarge("the body is larger than {1} ({0})".format(*request.room))
 
     def refusal(self, request: Request, error: AuthdError) -> Reply:
         return request.failed(error, self.endpoint.explain)
 
     def render(self, request: server.Request) -> int:
         return self.endpoint.render(request)
+
+
+class OnHosts(Route):
+    """A route for some hosts only. On others, its path is the application's."""
+
+    def __init__(self, route: Route, hosts: Hosts, routes: "Routes") -> None:
+        super().__init__(route.endpoint, route.scheme, route.audit_error, route.body_limit)
+        self._route = route
+        self._hosts = hosts
+        self._routes = routes
+
+    def chosen(self, request: Request) -> Route:
+        with suppress(Malformed):
+            if host_name(decode(single_header(request, b"Host") or b"")) in self._hosts:
+                return self._route.chosen(request)
+        return self._otherwise(request.path)
+
+    def chosen_for(self, target: Target, address: str) -> Route:
+        if target.host in self._hosts:
+            return self._route.chosen_for(target, address)
+        return self._otherwise(target.sent_path)
+
+    def _otherwise(self, path: bytes) -> Route:
+        return NOT_FOUND if path.startswith(b"/authd/") else self._routes.fallback
 
 
 class _NothingHere(Endpoint):

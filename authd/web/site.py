@@ -41,7 +41,10 @@ class Site(server.Site):
         return [b"http/1.1", b"http/1.0"]  # `curl --http1.0` offers only the second
 
     def opened(self, channel: Channel) -> None:
-        """At the limit the oldest waiting connection goes, so idlers cannot keep clients out."""
+        """At the limit the oldest waiting connection goes, so idlers cannot keep clients out.
+
+        A stranger's open socket, event stream or upload counts as waiting.
+        """
         self._channels[channel] = None
         if len(self._channels) > self.limits.connections:
             loser = next(self._waiting())
@@ -72,7 +75,9 @@ class Site(server.Site):
                 break
 
     def _waiting(self) -> Iterator[Channel]:
-        return (channel for channel in self._channels if not channel.answering)
+        return (
+            channel for channel in self._channels if not channel.answering or channel.expendable
+        )
 
     def _expire(self) -> None:
         now = self.now()

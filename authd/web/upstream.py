@@ -1,7 +1,8 @@
 """An application behind authd, and the pooled connections to it."""
 
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from io import BytesIO
 from pathlib import Path
@@ -12,6 +13,7 @@ from urllib.parse import quote_from_bytes, urlsplit
 from twisted.internet import endpoints, error
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
+from twisted.web.client import FileBodyProducer
 from twisted.web.http_headers import Headers
 from twisted.web.server import Request
 from zope.interface import implementer
@@ -22,7 +24,7 @@ from authd.model.limits import Limits
 from authd.model.records import Identity, Reply
 from authd.pki.tls import tls_policy
 from authd.runtime.counters import Counters
-from authd.web.exchange import Response
+from authd.web.exchange import Outgoing, Response
 from authd.web.headers import sender
 from authd.web.identity import identity_headers, vouch
 from authd.web.outgoing import cause_of, read_body
@@ -30,9 +32,12 @@ from authd.web.pool import ConnectionPool
 from authd.web.relay import relay
 from authd.web.replies import REPLY_HEADERS, Lines, Streamed
 from authd.web.request import ours
+from authd.web.silence import Silence
+from authd.web.uploads import Arriving, ClientLeft, Sending
 
 _UNIX = re.compile(r"unix:([^:]+)(?::(/.*))?")
 _TARGET = re.compile(rb"[!-~]+")
+_AT_ONCE_BYTES = 64 * 1024
 _PATH = re.compile(r"[!-~]*")
 
 
@@ -66,6 +71,10 @@ class Upstream:
         self.path = b"" if path == "/" else path.encode()
         self._pool = ConnectionPool(reactor, endpoint)
 
+    @property
+    def takes_chunks(self) -> bool:
+        return not self._pool.is_old
+
     def send(
         self,
         request: Request,
@@ -73,11 +82,14 @@ class Upstream:
         method: bytes,
         uri: bytes,
         headers: Headers,
-        body: IO[bytes] | None,
+        body: IO[bytes] | Arriving | None,
+        upgrade: Sequence[bytes] = (),
+        seconds: int | None = None,
     ) -> Deferred[Response]:
         """The response, once its headers have come. Fails with `UpstreamFailed`.
 
         It is sent for `request`, and `told` are the headers that say who has logged in.
+        `seconds` is a rule's own timeout. A body's file is closed once it is sent.
         """
         if not headers.hasHeader(b"Host"):
             headers.setRawHeaders(b"Host", [self._host])
@@ -86,7 +98,9 @@ class Upstream:
         uri = uri.partition(b"#")[0]
         if not _TARGET.fullmatch(uri):
             uri = quote_from_bytes(uri, punctuation).encode()
-        return self._timed(self._pool.request(method, uri, lines, body))
+        framed = None if body is None else self._framed(body)
+        answer = self._pool.request(Outgoing(method, uri, lines, framed, upgrade))
+        return self._timed(answer, seconds, framed if isinstance(framed, Sending) else None)
 
     async def post(
         self,
@@ -146,23 +160,37 @@ class Upstream:
         told = Lines.of(identity_headers(identity, self.placeholder))
         return self.send(request, told, b"POST", self.path or path or request.path, sent, body)
 
-    def _timed(self, work: Deferred[Any]) -> Deferred[Any]:
-        seconds = self._limits.upstream_seconds
-        timer = self.reactor.callLater(seconds, work.cancel)
+    def _framed(self, body: IO[bytes] | Arriving) -> bytes | Sending:
+        if isinstance(body, Arriving):
+            return Sending(body, self.reactor.seconds)
+        start = body.tell()
+        size = body.seek(0, os.SEEK_END) - start
+        body.seek(start)
+        if size > _AT_ONCE_BYTES:
+            return Sending(FileBodyProducer(body), self.reactor.seconds)
+        with body:
+            return body.read()
+
+    def _timed(
+        self, work: Deferred[Any], own: int | None = None, sending: Sending | None = None
+    ) -> Deferred[Any]:
+        seconds = own or self._limits.upstream_seconds
+        silence = Silence(self.reactor, seconds, work.cancel, sending)
 
         def explain(failure: Any) -> None:
-            if not timer.active():
-                raise self.failed(
-                    f"slower than limits.upstream_seconds ({seconds})", timed_out=True
-                )
-            timer.cancel()
+            if silence.expired:
+                setting = "the rule's timeout" if own else "limits.upstream_seconds"
+                raise self.failed(f"slower than {setting} ({seconds})", timed_out=True)
+            silence.cancel()
+            if failure.check(ClientLeft):
+                raise UpstreamFailed("the client left before it had sent its body")
             if failure.check(TooLarge):
                 raise self.failed(f"{failure.value}: see limits.upstream_reply_bytes")
             unreached = failure.check(error.ConnectError, error.DNSLookupError)
             raise self.failed(cause_of(failure.value), reached=not unreached)
 
         def succeed(result: Any) -> Any:
-            timer.cancel()
+            silence.cancel()
             return result
 
         return work.addCallbacks(succeed, explain)

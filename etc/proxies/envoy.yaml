@@ -15,6 +15,8 @@ static_resources:
                 stat_prefix: application
                 use_remote_address: true # or a client could choose its own address
                 http_protocol_options: {accept_http_10: true}
+                upgrade_configs: [{upgrade_type: websocket}]
+                stream_idle_timeout: 86400s # for quiet sockets and event streams
                 route_config:
                   virtual_hosts:
                     - name: application
@@ -24,14 +26,20 @@ static_resources:
                         # as a trusted proxy.
                         - &authd_pages
                           match:
-                            safe_regex: {regex: '/authd/(sign-in|account|static/[a-z]+\.[a-z]+)'}
+                            safe_regex: {regex: '/authd/(sign-in|sign-out|account|static/[a-z]+\.[a-z]+)'}
                           route: {cluster: authd}
+                          request_headers_to_add:
+                            # For a client on this machine, Envoy would name its own outer address.
+                            - header: &client
+                                key: x-forwarded-for
+                                value: "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%"
+                              append_action: OVERWRITE_IF_EXISTS_OR_ADD
                           typed_per_filter_config:
                             envoy.filters.http.ext_authz:
                               "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
                               disabled: true
                         - match: {prefix: /}
-                          route: {cluster: application}
+                          route: {cluster: application, timeout: 0s} # or a reply is cut at 15 s
                   # So that a route or a virtual host of yours can set one of the headers below.
                   most_specific_header_mutations_wins: true
                   request_headers_to_remove:
@@ -155,8 +163,10 @@ static_resources:
                         server_uri: {uri: "http://authd", cluster: authd, timeout: 30s}
                         authorization_request:
                           headers_to_add:
-                            # authd has Envoy remove these, unless the rule has mode = "observe".
-                            # Write "none" if an application has logins of its own under "anyone".
+                            - *client
+                            # authd has Envoy remove these if they are its own, unless the rule has
+                            # mode = "observe". Write "none" if an application has Basic or WSSE
+                            # logins of its own under an "anyone" rule.
                             - {key: x-authd-remove, value: "authorization,x-wsse"}
                         authorization_response:
                           allowed_upstream_headers:

@@ -12,7 +12,7 @@ http:
       service: application
     # Only the pages: whoever reached /authd/check/ through here would count as a trusted proxy.
     authd-pages:
-      rule: PathRegexp(`^/authd/(sign-in|account|static/[a-z]+\.[a-z]+)$`)
+      rule: PathRegexp(`^/authd/(sign-in|sign-out|account|static/[a-z]+\.[a-z]+)$`)
       priority: 1000000 # before any router of yours
       service: authd
 
@@ -29,7 +29,7 @@ http:
   middlewares:
     authd:
       chain:
-        middlewares: [authd-forget, authd-check, clean]
+        middlewares: [authd-forget, clean, authd-check]
     # The check replaces these, so authd need not refuse a client's own.
     authd-forget:
       headers:
@@ -51,8 +51,8 @@ http:
           - Remote-Email
           - Remote-Scheme
           - Cookie
-          # authd gives these two back only under a rule with mode = "observe".
-          # Remove them if an application has logins of its own under an "anyone" rule.
+          # authd gives back all but its own, and those too under a rule with mode = "observe".
+          # Remove these two if an application has Basic or WSSE logins under an "anyone" rule.
           - Authorization
           - X-WSSE
     clean:

@@ -19,7 +19,8 @@ from authd.formats.bounds import Bounds
 from authd.formats.xmldoc import parse_xml
 from authd.model import text
 from authd.model.limits import Limits
-from authd.model.rules import Rules, RuleSettings
+from authd.model.rule import RuleSettings
+from authd.model.rules import Rules
 from authd.model.targets import Target
 from authd.schemes.pixelpost import transports, wire
 from authd.web import address
@@ -134,7 +135,7 @@ def test_any_number_of_method_overrides_is_judged_by_the_few_that_rules_name():
     rules = Rules([RuleSettings((), methods=("DELETE",)), RuleSettings(("anyone",))])
     target, client = Target.parse(b"GET", b"a", b"/"), ip_address("192.0.2.1")
     many = [f"M{number}" for number in range(1000)]
-    assert rules.deciding(target, client, as_sent=True, overrides=many) is rules.all[1]
+    assert rules.deciding(target, client, as_sent=True, overrides=many)[0] is rules.all[1]
     with pytest.raises(Malformed, match="override"):
         rules.deciding(target, client, as_sent=True, overrides=[*many, "DELETE"])
     with pytest.raises(Malformed, match="override"):

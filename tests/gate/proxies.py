@@ -107,3 +107,16 @@ def in_front(
     with running(kind(folder, front.port), front.port, folder / "log", cwd=folder, env=env):
         eventually(lambda: front.visitor().get("/app").status != 404)
         yield front
+
+
+WAYS_IN = [None, *KINDS]
+"""None is authd's own proxy."""
+
+
+@contextmanager
+def way_in(kind, folder, daemon, application, **changes):
+    if kind is None:
+        yield daemon
+    else:
+        with in_front(kind, folder, daemon.port, application, **changes) as front:
+            yield front

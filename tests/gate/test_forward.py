@@ -57,10 +57,10 @@ def test_only_a_trusted_proxy_is_answered(daemon, ask):
     ("uri", "headers"),
     [
         ("/public/../admin", {}),
-        ("/public/x/..", {}),
+        ("/public/x/../..", {}),
         ("/../../health", {}),
         ("//public", {}),
-        ("/public/%zz", {}),
+        ("/public/..%2fapp", {}),
         ("/public", {"Remote_User": "admin"}),
         ("/public", {"remote.groups": "admins"}),
         ("/public", {"X_WEBAUTH-USER": "admin"}),

@@ -92,7 +92,7 @@ def cookie(front, application):
     application.answer = lambda seen: b"the application"
     browser = Browser(front.visitor())
     browser.open("/").submit("Sign in", name="bob", password=speak.PASSWORD)
-    return {"Cookie": application.seen[-1].headers["Cookie"]}
+    return browser.cookies("/")
 
 
 @pytest.mark.parametrize("path", UNCLEANED)

@@ -3,7 +3,8 @@
 import pytest
 
 from authd.gate.settings import GateSettings
-from authd.model.rules import Rules, RuleSettings
+from authd.model.rule import RuleSettings
+from authd.model.rules import Rules
 from tests.gate.conftest import BOB, FIVE, RULES, forgeries, identity, said
 from tests.gate.proxies import (
     EARLIER_SNIPPETS,

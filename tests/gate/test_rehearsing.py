@@ -144,7 +144,7 @@ def test_earlier_snippet_names_nobody_and_removes_the_credentials(kind, daemon, 
 
 
 def test_doubtful_path_is_sent_raw_only_where_nothing_is_guarded(daemon, visitor, app):
-    paths = ["/a%2Fb", "//a/../b", "/100%", "/%7Ea"]
+    paths = ["/..%2Fb", "//a/../b", "/a/../..;/b", "/%7Ea"]
     assert [visitor.get(path, OLD).status for path in paths] == [200] * 4
     assert visitor.get("/app/../old/x").status == 200
     assert [seen.target for seen in app.seen] == [*paths, "/old/x"]
@@ -253,7 +253,7 @@ def test_start_check_and_rule_test_say_that_a_rule_observes(daemon):
         "allowed: rule 7 only observes. If enforced, it would be refused (401):"
         " rule 7 allows group:authors, and nobody has logged in"
     )
-    verdict = daemon.json("rule", "test", "GET", "http://old.test/a%2fb")
+    verdict = daemon.json("rule", "test", "GET", "http://old.test/..%2fb")
     assert (verdict["allowed"], verdict["observed"], verdict["enforced_status"]) == (
         True,
         True,

@@ -1,48 +1,11 @@
-import os
-
 import httplib2
-import pytest
-from selenium import webdriver
 from selenium.webdriver import Keys
-from selenium.webdriver.support.expected_conditions import presence_of_element_located
-from selenium.webdriver.support.wait import WebDriverWait
 
-from tests.support import needs
 from tests.support.relay import serving
-from tests.support.speak import PASSWORD
-
-FLAGS = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-FLAGS += " --disable-component-update --disable-sync --disable-dev-shm-usage"
-
-
-def start_chromium(folder):
-    options = webdriver.ChromeOptions()
-    options.binary_location = needs.program("chromium", "chromium")
-    for flag in (
-        *FLAGS.split(),
-        f"--user-data-dir={folder}",
-        *["--no-sandbox"] * (os.geteuid() == 0),
-    ):
-        options.add_argument(flag)
-    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    return webdriver.Chrome(
-        options, webdriver.ChromeService(needs.program("chromedriver", "chromium-driver"))
-    )
-
-
-@pytest.fixture
-def chromium(tmp_path):
-    with start_chromium(tmp_path / "profile") as chromium:
-        yield chromium
 
 
 def test_person_signs_in_makes_a_key_revokes_it_and_signs_out(site, chromium):
-    def find(xpath):
-        return WebDriverWait(chromium, 60).until(presence_of_element_located(("xpath", xpath)))
-
-    def labelled(text):
-        return find(f"//*[@id=//label[.='{text}']/@for]")
+    find, labelled = chromium.find, chromium.labelled
 
     def status_with(key):
         client = httplib2.Http()
@@ -61,8 +24,7 @@ def test_person_signs_in_makes_a_key_revokes_it_and_signs_out(site, chromium):
     with serving(greet) as app:
         site.configure(rules=[{"allow": ["group:authors"], "upstream": app.url}]).start()
         chromium.get(f"{site.url}/diary?day=1")
-        labelled("Name").send_keys("bob", Keys.TAB)
-        chromium.switch_to.active_element.send_keys(PASSWORD, Keys.ENTER)
+        chromium.sign_in()
         find("//h1[.='Hello bob']")
         assert chromium.current_url == f"{site.url}/diary?day=1"
         assert chromium.execute_script("return document.cookie") == ""
@@ -88,3 +50,23 @@ def test_person_signs_in_makes_a_key_revokes_it_and_signs_out(site, chromium):
     assert [
         entry for entry in chromium.get_log("browser") if "Content Security" in entry["message"]
     ] == []
+
+
+def test_one_sign_in_serves_a_domain_and_another_domain_has_its_own(site, chromium):
+    with serving(lambda seen: (200, [("Content-Type", "text/html")], b"<h1>In")) as app:
+        rules = [
+            {"host": f"*.{d}.test", "allow": ["authenticated"], "upstream": app.url} for d in "abc"
+        ]
+        site.configure(rules=rules).start()
+        pages = {"url": f"http://auth.a.test:{site.port}", "cookie_domain": ["a.test", "b.test"]}
+        site.configure(pages=pages).reload()
+        for domain, signs_in_at in (("a", "auth.a.test"), ("b", "one.b.test")):
+            chromium.get(f"http://one.{domain}.test:{site.port}/")
+            assert chromium.current_url.startswith(f"http://{signs_in_at}:")
+            chromium.sign_in()
+            chromium.find("//h1[.='In']")
+            chromium.get(f"http://two.{domain}.test:{site.port}/")
+            chromium.find("//h1[.='In']")
+        chromium.get(f"http://one.c.test:{site.port}/")
+        chromium.find("//p[contains(., 'only under a.test, b.test, and this is one.c.test')]")
+    assert "the host of rule 3: add its domain" in site.run("check").stdout

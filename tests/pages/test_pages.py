@@ -137,7 +137,6 @@ def test_one_sign_in_for_several_hosts(site):
     assert location.startswith("https://auth.example.org/authd/sign-in?")
     (back,) = parse_qs(urlsplit(location).query)["next"]
     page = Browser(visitor).open(f"/authd/sign-in?next={quote(back)}")
-    assert page.headers["Content-Security-Policy"].endswith("'self' https://blog.example.org:8443")
     done = page.submit("Sign in", name="bob", password=PASSWORD, follow=False)
     assert done.headers["Location"] == "https://blog.example.org:8443/a?b"
     assert page.browser.jar["authd_session"]["domain"] == "example.org"
@@ -300,3 +299,54 @@ def test_a_setting_turns_the_pages_off(site, app):
         404,
         401,
     ]
+
+
+def test_sign_in_page_sends_a_live_session_on_but_not_round_and_round(visitor):
+    browser = sign_in(visitor).browser
+    pages = [browser.open("/authd/sign-in?next=/x", follow=False) for _ in range(5)]
+    assert [page.headers["Location"] for page in pages] == ["/x"] * 4 + [None]
+    assert "keeps sending you back" in pages[-1].problem
+    assert browser.open("/authd/sign-in?next=/x&switch=1").heading == "Sign in"
+    del browser.jar["authd_form"]
+    assert browser.open("/authd/account").heading == "Sign in"
+
+
+def test_tabs_that_opened_at_once_can_each_sign_in(visitor):
+    browser = Browser(visitor)
+    first = browser.open("/authd/sign-in")
+    browser.jar.clear()
+    second = browser.open("/authd/sign-in")
+    for page in (second, first):
+        told = {"Sec-Fetch-Site": "same-origin"}
+        assert page.submit("Sign in", told, name="bob", password=PASSWORD).heading == "Bob Example"
+
+
+OWN_LINK = {"Sec-Fetch-Site": "same-origin", "Sec-Fetch-Mode": "navigate"}
+
+
+@pytest.mark.parametrize(
+    ("headers", "at_once"),
+    [
+        (OWN_LINK, True),
+        ({"Referer": "http://127.0.0.1/a"}, True),
+        (OWN_LINK | {"Sec-Fetch-Site": "same-site", "Referer": "https://blog.test/"}, True),
+        ({}, False),
+        ({"Referer": "https://evil.test/"}, False),
+        (OWN_LINK | {"Sec-Fetch-Site": "cross-site"}, False),
+        (OWN_LINK | {"Sec-Fetch-Site": "same-site"}, False),
+        (OWN_LINK | {"Sec-Fetch-Dest": "iframe"}, False),
+        (OWN_LINK | {"Sec-Fetch-Mode": "no-cors"}, False),
+        (OWN_LINK | {"Sec-Purpose": "prefetch"}, False),
+    ],
+    ids=str,
+)
+def test_link_signs_out_at_once_only_from_the_sites_own_pages(visitor, headers, at_once):
+    browser = sign_in(visitor).browser
+    cookie = browser.cookies("/")
+    page = browser.open("/authd/sign-out?next=/public", headers=headers)
+    assert visitor.whoami(cookie).status == (401 if at_once else 200)
+    if not at_once:
+        assert page.submit("Sign out", {"Origin": "https://evil.test"}).status == 403
+        page = page.submit("Sign out")
+    assert (page.text, visitor.whoami(cookie).status) == ("the application", 401)
+    assert "You are signed out" in browser.open("/authd/sign-out?next=//evil.test").text

@@ -25,6 +25,8 @@ from authd.formats import forms
 from authd.formats import xmlrpc as rpc
 from authd.model import text
 from authd.model.limits import Limits
+from authd.model.rule import RuleSettings
+from authd.model.rules import Rules
 from authd.model.targets import Target
 from authd.pki import gridmap, namespaces
 from authd.pki.files import parse_certificates, parse_crls
@@ -79,10 +81,16 @@ def policy_file(parse, data):
     namespaces.allows(parse(data), DistinguishedName.parse("/O=a/CN=b c/Email=d@e"))
 
 
+RULES = Rules([RuleSettings((), path="/a/b", strip_path=True), RuleSettings(())])
+
+
 def url(data):
     target = Target.from_url(b"GET", data)
-    again = Target.parse(b"GET", target.host.encode(), target.normal_uri)
+    again = Target.parse(b"GET", target.host.encode(), target.with_query(target.path))
     assert (again.host, again.path, again.segments) == (target.host, target.path, target.segments)
+    for as_sent in (False, True):
+        rule, uri = RULES.deciding(target, "::1", as_sent=as_sent)
+        assert rule.holds_raw(uri.partition(b"?")[0])
 
 
 def people(data):

@@ -1,7 +1,7 @@
 """A small HTTP server on loopback whose answers a test decides."""
 
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from http.client import HTTPMessage
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -24,13 +24,15 @@ class _Handler(BaseHTTPRequestHandler):
         raise AttributeError(name)
 
     def _answer(self):
-        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        body = b"".join(self.pieces())
         seen = Seen(self.command, self.requestline.split()[1], self.headers, body)
         self.server.seen.append(seen)
         answer = self.server.answer(seen)
-        if answer is None:
+        if answer is None or callable(answer):
             self.close_connection = True
-            return
+            with suppress(ConnectionError):
+                return answer and answer(self)
+            return None
         status, headers, body = (200, [], answer) if isinstance(answer, bytes) else answer
         self.send_response(status)
         for name, value in [*headers, ("Content-Length", len(body))]:
@@ -38,6 +40,15 @@ class _Handler(BaseHTTPRequestHandler):
         self.end_headers()
         if self.command != "HEAD":
             self.wfile.write(body)
+        return None
+
+    def pieces(self):
+        if self.headers["Transfer-Encoding"] != "chunked":
+            yield self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            return
+        while size := int(self.rfile.readline(), 16):
+            yield self.rfile.read(size + 2)[:-2]
+        self.rfile.readline()
 
     def log_message(self, *args):
         pass
@@ -45,7 +56,9 @@ class _Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def serving(answer, tls=None):
-    """`answer` gives a body, or (status, headers, body), or None to hang up."""
+    """`answer` gives a body, or (status, headers, body), None to hang up, or a function that is
+    given the handler, to go on as it likes.
+    """
     with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
         if tls is not None:
             server.socket = tls.wrap_socket(server.socket, server_side=True)

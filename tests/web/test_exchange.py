@@ -1,7 +1,5 @@
 """Reading an application's responses, however it writes them."""
 
-from io import BytesIO
-
 import pytest
 from twisted.internet.defer import succeed
 from twisted.internet.error import ConnectionDone
@@ -9,6 +7,7 @@ from twisted.internet.task import Clock
 from twisted.internet.testing import StringTransport
 from twisted.python.failure import Failure
 
+from authd.web.exchange import Outgoing
 from authd.web.outgoing import read_body
 from authd.web.pool import ConnectionPool
 
@@ -33,7 +32,7 @@ class Application:
             found.append(dict(response.headers.getAllRawHeaders()))
             return read_body(response, 100)
 
-        asking = self.pool.request(method, b"/", b"Host: a\r\n", body)
+        asking = self.pool.request(Outgoing(method, b"/", b"Host: a\r\n", body))
         asking.addCallback(read).addCallbacks(found.append, lambda _: found.append(None))
         return found
 
@@ -79,6 +78,7 @@ def test_response_is_read_and_its_connection_kept_only_if_that_is_safe(data, hea
     [
         b"SSH-2.0\r\n\r\n",
         OK[:-1],
+        b"HTTP/1.1 101 Switching\r\nUpgrade: h2c\r\n\r\n" + OK,
         OK.replace(b"2\r", b"2, 3\r"),
         OK.replace(b"OK", b"OK\r\nno header"),
         OK.replace(b"OK", b"OK\r\nTransfer-Encoding: gzip"),
@@ -111,7 +111,7 @@ def test_only_a_harmless_request_is_sent_again_if_an_idle_connection_closes(meth
     app = Application()
     app.ask()
     app.says(OK)
-    found = app.ask(method, body and BytesIO(body))
+    found = app.ask(method, body)
     app.hangs_up()
     assert (len(app.connections), found) == ((2, []) if again else (1, [None]))
     if again:

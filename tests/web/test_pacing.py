@@ -15,7 +15,8 @@ from twisted.web.test.requesthelper import DummyChannel
 from authd.daemon.context import SchemeContext
 from authd.gate.guard import Guard
 from authd.model.limits import Limits
-from authd.model.rules import Rule, Rules, RuleSettings
+from authd.model.rule import Rule, RuleSettings
+from authd.model.rules import Rules
 from authd.web.address import Clients
 from authd.web.bodies import check_certificates, in_thread_if_large, parse_body
 from authd.web.pacing import Meter, Pacer
