@@ -43,6 +43,7 @@ __all__ = [
     "Client",
     "Entry",
     "IAccounts",
+    "IAuthorities",
     "IDeclaredCredentials",
     "IDirectory",
     "IHeaderCredentialFactory",
@@ -54,6 +55,7 @@ __all__ = [
     "IResponder",
     "ISchemeContext",
     "ISchemePlugin",
+    "ISentUnasked",
     "ISessions",
     "IShowsSecret",
     "ITimedKeyFormat",
@@ -121,6 +123,25 @@ class IDeclaredCredentials(IHeaderCredentialFactory):
     """
 
 
+class ISentUnasked(IHeaderCredentialFactory):
+    """Credentials that a browser adds to a request from any site, as it does a certificate.
+
+    The gate refuses them for a WebSocket or an unsafe method that another site has asked for.
+    """
+
+
+class IAuthorities(Interface):
+    """The CAs whose client certificates a scheme takes."""
+
+    certificates: Sequence[Certificate] = Attribute("Today's, which TLS names to clients.")
+
+    def look() -> None:
+        """It is called each second, to follow changes in the background."""
+
+    def expiries() -> Awaitable[Mapping[str, float]]:
+        """When the first `ca` and the first `crl` end, for the metrics."""
+
+
 class IResponder(Interface):
     """Answers the requests to one of a scheme's routes."""
 
@@ -159,6 +180,7 @@ class Scheme:
     addresses: Mapping[str, str] = field(default_factory=dict)
     wait_checkers: Sequence[ICredentialsChecker] = ()
     proxied: Mapping[str, "IUpstream"] = field(default_factory=dict)
+    authorities: IAuthorities | None = None
 
 
 class IKeyFormat(Interface):
@@ -200,6 +222,9 @@ class IAccounts(Interface):
 
     def members(group: str) -> Awaitable[list[str]]:
         """The names of a group's active members, in order. It suits a group of any size."""
+
+    def certificates(account: Account) -> Awaitable[list[str]]:
+        """The description of each of the account's bindings."""
 
     def adopt(name: str, source: str) -> Awaitable[Account | None]:
         """The account that `source` vouches for, made if new. None if another source has it."""
@@ -340,7 +365,7 @@ class IUpstream(Interface):
 
     def post(
         request: Request,
-        identity: Identity,
+        identity: Identity | None,
         body: bytes,
         content_type: str,
         *,
@@ -423,7 +448,11 @@ class ISchemeContext(Interface):
 
 
 class ISchemePlugin(Interface):
-    """A login protocol, found through `twisted.plugin`."""
+    """A login protocol, found through `twisted.plugin`.
+
+    If it has the attribute `shares_with`, that names a scheme with which it has in common the
+    accounts that it adopts, and what it has `remember`ed.
+    """
 
     name: str = Attribute("As in `[schemes.NAME]`.")
     description: str = Attribute("One line for `authd plugins`.")

@@ -17,6 +17,7 @@ NAMES = (
     "scale",
     "flood",
     "strangers",
+    "grid",
     "memory",
     "streams",
     "importing",

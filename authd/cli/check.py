@@ -15,6 +15,7 @@ from authd.cli.cert import binding_warnings
 from authd.cli.check_rules import rule_warnings
 from authd.cli.output import json_option, print_json, say
 from authd.cli.running import on_site
+from authd.cli.trusting import trust_warnings
 from authd.daemon.configuration import Configuration
 from authd.daemon.listeners import endpoint
 from authd.daemon.settings import Settings
@@ -59,6 +60,7 @@ async def check(site: SiteState, as_json: bool) -> int:
         # A checker that is down would keep each name waiting.
         sound = all(level != "error" for level, _ in findings)
         warnings = [*site.stores.warnings, *configuration.warnings, *await binding_warnings(site)]
+        warnings += await trust_warnings(site)
         warnings += await rule_warnings(site, configuration, ask_checkers=sound)
         findings += [("warning", warning) for warning in dict.fromkeys(warnings)]
     if as_json:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 
 from authd.checkers.base import PasswordChecker
+from authd.cli.trusting import trusting
 from authd.daemon.configuration import Configuration
 from authd.daemon.state import SiteState
 from authd.errors import Malformed
@@ -12,9 +13,8 @@ from authd.model.rules import Rules
 from authd.model.targets import Target
 from authd.model.text import fold_name
 from authd.passwords.directory_sync import DirectorySync
-from authd.pki.gridmap import GridMap, pool_group, read_gridmap
+from authd.pki.gridmap import read_gridmap
 from authd.pki.names import DistinguishedName
-from authd.schemes.clarens.cred import SCHEME as CLARENS
 from authd.web.upstream import origin_of
 
 
@@ -22,19 +22,16 @@ async def rule_warnings(
     site: SiteState, configuration: Configuration, *, ask_checkers: bool
 ) -> list[str]:
     rules = Rules(site.settings.rules).all
-    clarens = site.settings.schemes.get(CLARENS)
-    mapfile = getattr(clarens, "grid_mapfile", None)
-    gridmap = read_gridmap(mapfile) if mapfile else GridMap({}, [])
-    pools = {
-        dn: g for dn, entry in gridmap.accounts.items() if (g := pool_group(entry)) is not None
-    }
-    pooled = {fold_name(str(subject.tidied())) for subject in pools}
+    schemes = trusting(site.settings).values()
+    mapfiles = {each.grid_mapfile for each in schemes if each.grid_mapfile}
+    pools = {name: g for file in mapfiles for name, g in read_gridmap(file).members.items()}
+    pooled, adopts = set(map(fold_name, pools)), any(each.unmapped == "dn" for each in schemes)
 
     unknown = set()
     for name in {name for rule in rules for name in rule.allowed.users}:
         expected = (
             fold_name(name) in pooled
-            or (getattr(clarens, "unmapped", None) == "dn" and _is_subject(name))
+            or (adopts and _is_subject(name))
             or await site.accounts.named(name)
             or (
                 await configuration.directories.claimant(name)

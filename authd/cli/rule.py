@@ -16,7 +16,7 @@ from authd.gate.scheme_paths import SchemePath
 from authd.model.records import Account
 from authd.model.rule import Rule
 from authd.model.rules import Rules
-from authd.model.targets import Target, spell
+from authd.model.targets import Target
 from authd.model.text import decode
 from authd.web.address import parse_address
 from authd.web.headers import SESSION
@@ -79,8 +79,9 @@ class _Finding:
 def _follow_rules(
     finding: _Finding, rules: Rules, target: Target, address: str, account: Account | None
 ) -> None:
-    path = decode(b"/" + b"/".join(map(spell, target.segments)))
-    finding.steps.append(f"matching {target.method} {target.host}{path} from {address}")
+    finding.steps.append(
+        f"matching {target.method} {target.host}{decode(target.path)} from {address}"
+    )
     try:
         finding.rule, uri = rules.deciding(target, address, as_sent=False) or (None, b"")
         if finding.rule is not None and not finding.rule.settings.upstream:
@@ -98,7 +99,9 @@ def _follow_rules(
         if finding.rule is not None and finding.rule.settings.upstream:
             sent = finding.rule.for_application(uri)
             if sent != target.uri:
-                finding.steps.append(f"the application would be asked for {decode(sent)}")
+                finding.steps.append(
+                    f"the upstream would be sent {decode(sent)}, after any path in its URL"
+                )
     if finding.rule is not None and finding.rule.observes:
         finding.more = {"observed": True, "enforced_status": finding.status}
         enforced = f"If enforced, it would be {_word(finding.status)}: {finding.why}"

@@ -9,12 +9,13 @@ from authd.cli.audit import record_change
 from authd.cli.output import note, say
 from authd.cli.prompts import can_prompt, confirm
 from authd.cli.running import on_site
+from authd.cli.trusting import trusting
 from authd.daemon.state import SiteState
 from authd.errors import Malformed, Misconfigured, NotFound, Rejected, Unavailable
 from authd.model.records import STORE, Account
 from authd.pki.gridmap import pool_group, read_gridmap
+from authd.pki.mapping import make_own_account, own_account
 from authd.pki.names import DistinguishedName
-from authd.schemes.clarens.cred import SCHEME as CLARENS
 from authd.store import outside_accounts
 from authd.store.outside_accounts import UNCLAIMED
 
@@ -109,20 +110,20 @@ async def delete(site: SiteState, name: str, yes: bool) -> None:
 
 async def _certificate_holder(site: SiteState, name: str, force: bool) -> Account | None:
     """The account that this subject has or would get, in whichever form it is written."""
-    if (settings := site.settings.schemes.get(CLARENS)) is None or "=" not in name:
+    if not (schemes := trusting(site.settings).values()) or "=" not in name:
         return None
     try:
         subject = DistinguishedName.parse(name)
     except Malformed:
         return None
-    for spelling in (str(subject), str(subject.tidied())):
-        if account := await site.accounts.named(spelling):
-            return account
-    entry = settings.grid_mapfile and read_gridmap(settings.grid_mapfile).accounts.get(subject)
+    if account := await own_account(site.accounts, subject):
+        return account
+    files = (each.grid_mapfile for each in schemes if each.grid_mapfile)
+    entry = next(filter(None, (read_gridmap(file).entry(subject) for file in files)), None)
     if entry and pool_group(entry) is None:
         raise Rejected(f"the grid-mapfile maps that subject to the account {entry}: name that")
-    if entry or force or settings.unmapped == "dn":
-        return await site.accounts.adopt(str(subject.tidied()), CLARENS)
+    if entry or force or any(each.unmapped == "dn" for each in schemes):
+        return await make_own_account(site.accounts, subject)
     return None
 
 

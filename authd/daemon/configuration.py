@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from twisted.internet.ssl import CertificateOptions
 from twisted.web.resource import IResource
 
 from authd.checkers.base import PasswordChecker
@@ -35,7 +34,7 @@ from authd.pages.scheme import build_pages
 from authd.pages.settings import SCHEME as SESSION
 from authd.passwords.chain import PasswordChain
 from authd.pki.files import read_certificates
-from authd.pki.tls import server_options
+from authd.pki.tls import ServerTLS
 from authd.web.address import Clients
 from authd.web.headers import HeaderLogin
 from authd.web.resources import as_endpoint
@@ -125,6 +124,12 @@ class Configuration:
         """Whether observed requests still wait for their verdicts."""
         return self._rehearsing is not None and self._rehearsing.rehearsal.is_busy
 
+    def look(self) -> None:
+        """Follow the files that schemes depend on. It is for calling each second."""
+        for scheme in self.schemes.values():
+            if scheme.authorities is not None:
+                scheme.authorities.look()
+
     def close(self) -> None:
         if self._rehearsing is not None:
             self._rehearsing.close()
@@ -180,14 +185,14 @@ class Configuration:
         subrequests = Subrequests(
             headers, state.stores.ledger, state.stores.accounts, state.reactor
         )
-        checking = (guard, headers, self.clients, self._settings.gate)
+        checking = (guard, headers, self._settings.gate)
         self._route("/authd/check/forward", Check(*checking))
         self._route("/authd/check/traefik", TraefikCheck(*checking))
         self._route(NGINX_PATH, NginxCheck(*checking, subrequests))
         self._route(f"{ENVOY_PREFIX}/*", EnvoyCheck(*checking))
         upstreams = {r: self._upstream_of(r) for r in self.rules.all if r.settings.upstream}
         if upstreams:
-            shared = (self._settings.limits, self.clients, self._settings.gate)
+            shared = (self._settings.limits, self._settings.gate)
             self.routes.fallback = self._proxying(Proxy(guard, headers, upstreams, *shared))
 
     def _proxying(self, proxy: Proxy, scheme: str | None = None) -> Route:
@@ -195,7 +200,7 @@ class Configuration:
 
     def _scheme_paths(self) -> None:
         settings, routes = self._settings, self.routes
-        shared = (settings.limits, self.clients, settings.gate)
+        shared = (settings.limits, settings.gate)
         for name, scheme in self.schemes.items():
             for path, upstream in scheme.proxied.items():
                 if not isinstance(upstream, Upstream):
@@ -247,10 +252,10 @@ class Configuration:
         hosts = self.hosts.get(route.scheme or "")
         self.routes.add(path, route if hosts is None else OnHosts(route, hosts, self.routes))
 
-    def _tls(self) -> CertificateOptions:
-        wanted = any(scheme.wants_client_certificate for scheme in self.schemes.values())
+    def _tls(self) -> ServerTLS:
+        asking = [s.authorities for s in self.schemes.values() if s.wants_client_certificate]
         try:
             self.certificates["tls"] = read_certificates(self._settings.tls.certificate)[0]
-            return server_options(self._settings.tls, ask_for_certificate=wanted)
+            return ServerTLS(self._settings.tls, asking)
         except Misconfigured as error:
             raise Misconfigured(f"tls: {error}") from None

@@ -7,6 +7,7 @@ from typing import TypeVar
 from twisted.web.server import Request
 from zope.interface import implementer
 
+from authd.daemon.plugins import owner_of
 from authd.daemon.settings import Settings
 from authd.daemon.state import SiteState
 from authd.errors import AuthdError
@@ -55,6 +56,7 @@ class SchemeContext:
         self.sessions = SchemeSessions(state.sessions, scheme)
         self.passwords = passwords
         self._scheme = scheme
+        self._owner = owner_of(scheme)
         self._path = path
         self._headers = headers
         self._upstreams = upstreams
@@ -89,10 +91,10 @@ class SchemeContext:
         self._path.changed(self._scheme, sender(request), by, detail)
 
     def remember(self, name: str, value: bytes) -> Awaitable[None]:
-        return self._values.put(f"scheme {self._scheme} {name}", value)
+        return self._values.put(f"scheme {self._owner} {name}", value)
 
     def recall(self, name: str) -> Awaitable[bytes | None]:
-        return self._values.get(f"scheme {self._scheme} {name}")
+        return self._values.get(f"scheme {self._owner} {name}")
 
     def upstream(self, url: str, ca: Path | None = None) -> IUpstream:
         return self._upstreams(url, ca)

@@ -84,6 +84,7 @@ class Instance:
         self.configuration.throttle.tidy()
         self.every_second(flooded=self.state.brake.tick())
         if self._tidying.running:  # these are not awaited, since a source may be slow
+            self.configuration.look()
             directories = self.configuration.directories
             Deferred.fromCoroutine(directories.follow_departures())
             if directories.round_is_due():

@@ -32,6 +32,8 @@ _GAUGES = {
     "connections": ("Open connections.", ()),
     "workers": ("Processes that are serving.", ()),
     "certificate_expiry_timestamp_seconds": ("When each of authd's certificates ends.", ("use",)),
+    "ca_expiry_timestamp_seconds": ("When the first of the trusted CAs ends.", ("scheme",)),
+    "crl_expiry_timestamp_seconds": ("When the first of their CRLs goes stale.", ("scheme",)),
 }
 
 Totals = Mapping[str, Mapping[tuple[str, ...], float]]

@@ -40,3 +40,8 @@ def key_formats() -> dict[str, IKeyFormat]:
     """Of every installed scheme, on or off: a new password must reach all keys made from it."""
     found = {name: p.key_format for name, p in scheme_plugins().items() if p.key_format}
     return {checker_scheme.CHECKER: checker_scheme.KEY_FORMAT, **found}
+
+
+def owner_of(scheme: str) -> str:
+    """The name under which a scheme's accounts and lasting values are kept."""
+    return str(getattr(scheme_plugins().get(scheme), "shares_with", scheme))

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from contextlib import suppress
 from typing import Any
 
 from twisted.application.service import Service
@@ -13,7 +14,7 @@ from authd.daemon.listeners import Listener, listen
 from authd.daemon.server import Server
 from authd.daemon.settings import Settings, load_settings, without_restart
 from authd.daemon.workers import Workers
-from authd.errors import AuthdError, Misconfigured
+from authd.errors import AuthdError, Misconfigured, Unavailable
 from authd.runtime.counters import Counters, Sample
 from authd.runtime.faults import internal_error
 from authd.web.address import Clients
@@ -129,8 +130,13 @@ class Daemon(Service):
         return Listener(listen(self._reactor, where, self._settings.folder, site), tls=False)
 
     async def _measure(self) -> list[Sample]:
-        expiries = [
+        configuration = self._server.configuration
+        expiries: list[Sample] = [
             ("certificate_expiry_timestamp_seconds", (use,), c.not_valid_after_utc.timestamp())
-            for use, c in self._server.configuration.certificates.items()
+            for use, c in configuration.certificates.items()
         ]
+        for name, scheme in configuration.schemes.items():
+            with suppress(Unavailable):  # which logins report
+                ends = await scheme.authorities.expiries() if scheme.authorities else {}
+                expiries += [(f"{k}_expiry_timestamp_seconds", (name,), ends[k]) for k in ends]
         return [*await self._serving.measure(), *self._counters.samples(), *expiries]

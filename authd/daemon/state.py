@@ -7,7 +7,7 @@ from authd.accounts.admin import AccountAdmin
 from authd.accounts.hashing import Hasher
 from authd.accounts.policy import AccountPolicy
 from authd.daemon.checkers import make_source
-from authd.daemon.plugins import checker_factories, key_formats
+from authd.daemon.plugins import checker_factories, key_formats, owner_of
 from authd.daemon.settings import Settings
 from authd.login.bans import lift_waits
 from authd.login.brake import Brake
@@ -67,7 +67,7 @@ class SiteState:
         }
         return DirectorySync(
             sources,
-            {STORE, *settings.schemes} - checker_factories().keys(),
+            {STORE, *map(owner_of, settings.schemes)} - checker_factories().keys(),
             self.stores.accounts,
             AccountPolicy(settings.limits),
             derive(self.stores.site_secret, "stamps"),

@@ -11,14 +11,13 @@ from functools import partial
 from authd.errors import AuthdError, Malformed
 from authd.gate import handover, nginx
 from authd.gate.claims import CLAIMS, CLAIMS_AS_READ
-from authd.gate.guard import Forbidden, Guard, LogIn, Pass
+from authd.gate.guard import Guard, LogIn, Pass
 from authd.gate.handover import CREDENTIALS, Told
 from authd.gate.settings import GateSettings
 from authd.gate.subrequests import Subrequests
 from authd.model.records import Identity, Name, Reply
 from authd.model.targets import Target
-from authd.web.address import Clients
-from authd.web.headers import HeaderLogin, connection_options
+from authd.web.headers import Forbidden, HeaderLogin, connection_options
 from authd.web.heads import NameFilter, fields_of, single_header
 from authd.web.identity import GRANTS_HEADER, IDENTITY_HEADERS, PreparedHeaders, Style, as_cgi_reads
 from authd.web.replies import Approval, Lines, Page
@@ -31,6 +30,7 @@ NGINX_PATH = "/authd/check/nginx"
 _FORWARDED = (b"X-Forwarded-Method", b"X-Forwarded-Host", b"X-Forwarded-Uri")
 _ORIGINAL = (b"X-Original-Method", b"X-Original-Url")
 _NGINX = NGINX_PATH.encode()
+_SET_BY_NGINX = (b"x-original-url", b"x-client-cert")
 _UNTOLD = PreparedHeaders("", Style())
 _REDIRECTS = {
     status: Lines.of([("X-Accel-Redirect", name)])
@@ -46,14 +46,11 @@ _KNOWN_TO_SNIPPETS = {name.lower().encode() for name in (*IDENTITY_HEADERS, *CLA
 class Check(Endpoint):
     """Caddy's dialect, which Traefik speaks too, and the base of the others."""
 
-    def __init__(
-        self, guard: Guard, headers: HeaderLogin, clients: Clients, settings: GateSettings
-    ) -> None:
+    def __init__(self, guard: Guard, headers: HeaderLogin, settings: GateSettings) -> None:
         super().__init__()
         self._vouched_for = settings.vouched_for
         self._guard = guard
         self._headers = headers
-        self._clients = clients
 
     async def respond(self, request: Request) -> Reply:
         if not request.sender.forwarded:
@@ -122,7 +119,7 @@ class Check(Endpoint):
 
     def _require_proxy(self, request: Request) -> None:
         """One that is trusted need not have sent a forwarding header."""
-        if not self._clients.is_proxy(request.sender):
+        if not request.sender.trusted:
             remedy = f"{request.sender.peer} is not in server.trusted_proxies"
             raise Forbidden("untrusted-proxy", remedy, f"only a proxy may ask, and {remedy}")
         request.sender = replace(request.sender, forwarded=True)
@@ -155,11 +152,10 @@ class NginxCheck(Check):
         self,
         guard: Guard,
         headers: HeaderLogin,
-        clients: Clients,
         settings: GateSettings,
         subrequests: Subrequests,
     ) -> None:
-        super().__init__(guard, headers, clients, settings)
+        super().__init__(guard, headers, settings)
         self._subrequests = subrequests
 
     def approval(self, request: Request, admitted: Pass, told: Told) -> Reply:
@@ -174,7 +170,7 @@ class NginxCheck(Check):
         super().refuse_forgeries(request)
         if nginx.is_from_snippet(request) and not nginx.is_cleaned(request):
             for name in self._claims(request):
-                if name.lower() != b"x-original-url":
+                if name.lower() not in _SET_BY_NGINX:
                     raise _uncleaned(f"the client sent {name.decode()}")
 
     def refuse_survivors(self, request: Request, empty: Sequence[bytes]) -> None:

@@ -7,9 +7,8 @@ from functools import cache, partial
 from typing import Protocol
 
 import msgspec
-from twisted.web.http_headers import Headers
 
-from authd.errors import AuthdError, Blame, Malformed, Misconfigured, Refused
+from authd.errors import AuthdError, Malformed, Misconfigured
 from authd.gate.rehearsal import Rehearsal
 from authd.login.path import LoginPath
 from authd.model.records import Identity, Name, Reply
@@ -17,18 +16,14 @@ from authd.model.rule import Rule
 from authd.model.rules import Rules
 from authd.model.targets import Target
 from authd.model.text import decode, unescape, unmarked
-from authd.web.headers import HeaderLogin
+from authd.web.headers import Forbidden, HeaderLogin
 from authd.web.heads import NameFilter, fields_of
 from authd.web.identity import PreparedHeaders, Style, as_cgi_reads
-from authd.web.origin import is_foreign
 from authd.web.replies import BodyTooLarge, plain
 from authd.web.request import Request
 
 LogIn = Callable[[Request, Sequence[str] | None], Awaitable[Identity]]
 
-_UPGRADING = fields_of(
-    Headers({"Upgrade": [], "Sec-WebSocket-Key": [], "Sec-WebSocket-Version": []})
-)
 _OVERRIDES = (b"x-http-method-override", b"x-http-method", b"x-method-override")
 _overriding = NameFilter(lambda name: as_cgi_reads(name) in _OVERRIDES)
 # Searched for, since the query is the application's and may have any number of other fields.
@@ -148,11 +143,15 @@ class Guard:
                 pages.signed_out(request, target, rule) if pages and may_help else None
             ) or refusal
         request.meter.logged_in()
-        name, fields = identity.account.name, fields_of(request.requestHeaders)
-        if b"Origin" in fields and self._is_for_another_site(request, target, identity):
-            detail = "a page on a host that no rule names asked for a WebSocket, with a cookie"
-            refused = Forbidden("cross-site", detail, "another site may not open this")
-            raise self._path.failed(identity.scheme, name, request.sender, refused)
+        name = identity.account.name
+        if (
+            b"Origin" in fields_of(request.requestHeaders)
+            or identity.scheme in self._headers.unasked
+        ):
+            try:
+                self._headers.refuse_other_sites(request, identity, target.host, self._rules.hosts)
+            except Forbidden as foreign:
+                raise self._path.failed(identity.scheme, name, request.sender, foreign) from None
         if rule.allowed.include(identity.account):
             return Pass(rule, target, identity)
         refused = Forbidden("not-allowed", f"{rule.name} does not allow {name}")
@@ -193,34 +192,20 @@ class Guard:
         meter, identity = request.meter, None
         if rule.settings.identify and not rule.observes:
             identity = await self._headers.recognise(request, rule.schemes)
-        if identity is not None and not self._is_for_another_site(request, target, identity):
-            meter.logged_in()
-            return identity
+        with suppress(Forbidden):
+            if identity is not None:
+                self._headers.refuse_other_sites(request, identity, target.host, self._rules.hosts)
+                meter.logged_in()
+                return identity
         if (turn := meter.due()) is not None:
             await turn
         meter.credit = meter.pacer.allowance  # for passing it on, which is no parsing
         return None
 
-    def _is_for_another_site(self, request: Request, target: Target, identity: Identity) -> bool:
-        """A page on any site can open a WebSocket, and read it. Proxies hide `Upgrade` from us."""
-        fields = fields_of(request.requestHeaders)
-        if fields.keys().isdisjoint(_UPGRADING) or not self._headers.is_sent_unasked(
-            identity.scheme
-        ):
-            return False
-        return any(is_foreign(o, target.host, self._rules.hosts) for o in fields.get(b"Origin", ()))
-
     def explain(self, request: Request, error: AuthdError) -> Reply:
-        if isinstance(error, Forbidden):
-            return plain(403, error.public)
         if isinstance(error, Malformed) and not isinstance(error, BodyTooLarge):
             return plain(400, str(error))
         return self._headers.refusal(request, error)
-
-
-class Forbidden(Refused):
-    def __init__(self, reason: str, detail: str, public: str = "this is not allowed") -> None:
-        super().__init__(reason, detail, blame=Blame.NOBODY, public=public)
 
 
 def _overrides(request: Request, target: Target) -> list[str]:

@@ -17,7 +17,6 @@ from authd.model.limits import Limits
 from authd.model.records import Reply
 from authd.model.rule import Rule
 from authd.model.targets import Target
-from authd.web.address import Clients
 from authd.web.exchange import Response
 from authd.web.headers import HeaderLogin
 from authd.web.heads import single_header
@@ -43,7 +42,6 @@ class Proxy(EarlyEndpoint):
         headers: HeaderLogin,
         upstreams: Mapping[Rule, Upstream],
         limits: Limits,
-        clients: Clients,
         settings: GateSettings,
     ) -> None:
         super().__init__()
@@ -51,7 +49,6 @@ class Proxy(EarlyEndpoint):
         self._headers = headers
         self._upstreams = upstreams
         self._limits = limits
-        self._clients = clients
         self._settings = settings
         self._has_own_limits = any(rule.settings.body_bytes for rule in upstreams)
 
@@ -74,7 +71,7 @@ class Proxy(EarlyEndpoint):
             return plain(400, "the client has left")
         admitted = verdict.admitted
         rule, upstream = admitted.rule, self._upstreams[admitted.rule]
-        response = await upstream.send(
+        answer = upstream.send(
             request,
             _UNTOLD if rule.observes else self._guard.told[rule].of(admitted.identity).lines,
             request.method,
@@ -84,10 +81,15 @@ class Proxy(EarlyEndpoint):
             upgrade_asked(request),
             rule.settings.timeout,
         )
+        request.abandon = answer.cancel
+        try:
+            response = await answer
+        finally:
+            request.abandon = None
         return Streamed(200, b"", begin=partial(self._relay, request, admitted, response))
 
     def outgoing_headers(self, request: Request, verdict: Pass) -> Headers:
-        kept = self._settings.vouched_for if self._clients.is_proxy(request.sender) else ()
+        kept = self._settings.vouched_for if request.sender.trusted else ()
         return headers_for_upstream(request, verdict, self._headers, kept, self._guard.reserved)
 
     def explain(self, request: Request, error: AuthdError) -> Reply:

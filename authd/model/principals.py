@@ -24,7 +24,7 @@ class Principals:
                     raise Misconfigured(
                         f'{setting}: "{entry}" must be "user:NAME", "group:NAME" or "authenticated"'
                     )
-        self._users = set(map(fold_name, self.users))
+        self._users = set(map(_compared, self.users))
         self._groups = set(self.groups)
         self._everyone = "authenticated" in entries
 
@@ -35,5 +35,10 @@ class Principals:
         return (
             self._everyone
             or not self._groups.isdisjoint(account.groups)
-            or fold_name(account.name) in self._users
+            or _compared(account.name) in self._users
         )
+
+
+def _compared(name: str) -> str:
+    """An account that is named by a certificate's subject keeps Strauß apart from Strauss."""
+    return name.lower() if name.startswith("/") else fold_name(name)

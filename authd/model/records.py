@@ -159,6 +159,7 @@ class Client:
     the throttle counts by. `may_send_secrets` is the verdict of the cleartext rule. `forwarded`
     says that the connection, and any TLS certificate on it, is a proxy's. `agent` is the start of
     its User-Agent. An `observed` request is let through whatever its login comes to.
+    `trusted` says that `peer` is in `server.trusted_proxies`.
     """
 
     address: str
@@ -169,6 +170,7 @@ class Client:
     forwarded: bool = False
     agent: str = ""
     observed: bool = False
+    trusted: bool = False
 
 
 class Proof(bytes):

@@ -1,8 +1,11 @@
 """What a browser is shown when the gate does not let it through."""
 
+from contextlib import suppress
+
 from twisted.web.server import Request
 from twisted.web.template import Tag, tags
 
+from authd.errors import Malformed
 from authd.interfaces import Account, Identity, ISchemeContext, Reply
 from authd.model.rule import Rule
 from authd.model.targets import Target
@@ -19,10 +22,12 @@ class Refusals:
         self._context = context
 
     def signed_out(self, request: Request, target: Target, rule: Rule) -> Reply | None:
-        if not _is_browsing(request) or target.method not in ("GET", "HEAD"):
+        if not _is_browsing(request) or SCHEME not in (rule.schemes or [SCHEME]):
             return None
-        if SCHEME not in (rule.schemes or [SCHEME]):
-            return None
+        if target.method not in ("GET", "HEAD"):
+            if request.getHeader(b"Sec-Fetch-Mode") != b"navigate":
+                return None
+            target = _page_of_form(request, target)
         if (site := self._settings.site_for(target.host)) is None:
             return self.wrong_host(request, target.host)
         location = f"{site}{SIGN_IN}?next={self._back(request, target, site)}"
@@ -63,6 +68,15 @@ class Refusals:
     def _back(self, request: Request, target: Target, site: str) -> str:
         https = self._context.client(request).https
         return way_back(target, f"http{'s' * https}://{target.authority}" if site else "")
+
+
+def _page_of_form(request: Request, target: Target) -> Target:
+    """No form can be sent again after signing in, so the way back is to the page that had it."""
+    with suppress(Malformed):
+        page = Target.from_url(b"GET", request.getHeader(b"Referer") or b"")
+        if page.host == target.host:
+            return page
+    return Target.parse(b"GET", target.authority.encode(), b"/")
 
 
 def _is_browsing(request: Request) -> bool:

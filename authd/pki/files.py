@@ -2,7 +2,10 @@
 
 import binascii
 import re
+import warnings
 from collections.abc import Iterable
+from contextlib import suppress
+from io import BytesIO
 from pathlib import Path
 
 from cryptography import x509
@@ -11,7 +14,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
 from authd.errors import Malformed, Misconfigured, TooLarge
-from authd.model.text import decode_document
+from authd.model.text import decode_document, unmarked
 
 # What `cryptography` raises for bad contents, some of it only when a field is first looked at.
 UNREADABLE = (
@@ -25,11 +28,18 @@ UNREADABLE = (
 )
 
 _BEGIN = re.compile(r"-----BEGIN ([A-Z0-9 ]{1,40})-----")
+_BEGIN_BYTES = re.compile(_BEGIN.pattern.encode())
+_PIECE_BYTES = 64 * 1024
 _DER_SEQUENCES = (b"\x30\x81", b"\x30\x82", b"\x30\x83", b"\x30\x84")
+
+# Roots in the IGTF's bundle have the serial number 0, and a stranger can send anything. There is
+# no catching a warning on one thread alone.
+for _start in ("Parsed a serial number", "Attribute's length must be", "DSA is deprecated"):
+    warnings.filterwarnings("ignore", _start)
 
 
 def parse_certificates(data: bytes, limit: int | None = None) -> list[x509.Certificate]:
-    bodies = _der_bodies(data, ("CERTIFICATE", "X509 CERTIFICATE"), "certificate")
+    bodies = der_bodies(data, ("CERTIFICATE", "X509 CERTIFICATE"), "certificate")
     if limit is not None and len(bodies) > limit:
         raise TooLarge(f"there are more certificates than limits.chain_certificates ({limit})")
     try:
@@ -39,16 +49,6 @@ def parse_certificates(data: bytes, limit: int | None = None) -> list[x509.Certi
     except UNREADABLE:
         raise Malformed("a certificate is damaged") from None
     return certificates
-
-
-def parse_crls(data: bytes) -> list[x509.CertificateRevocationList]:
-    try:
-        crls = [x509.load_der_x509_crl(body) for body in _der_bodies(data, ("X509 CRL",), "CRL")]
-        for crl in crls:
-            _ = crl.issuer, crl.extensions
-    except UNREADABLE:
-        raise Malformed("a CRL is damaged") from None
-    return crls
 
 
 def holds_private_key(data: bytes) -> bool:
@@ -134,13 +134,31 @@ def _pem_blocks(data: bytes) -> list[tuple[str, str]]:
     ]
 
 
-def _der_bodies(data: bytes, labels: tuple[str, ...], what: str) -> list[bytes]:
+def der_bodies(data: bytes, labels: tuple[str, ...], what: str) -> list[bytes]:
     if data.startswith(_DER_SEQUENCES):
         return [data]
-    texts = ["".join(body.split()) for label, body in _pem_blocks(data) if label in labels]
-    if not texts:
+    data = unmarked(data)
+    starts = list(_BEGIN_BYTES.finditer(data))
+    bodies = []
+    for begin, following in zip(starts, [*starts[1:], None], strict=False):
+        if begin[1].decode() in labels:
+            limit = following.start() if following else len(data)
+            end = data.rfind(b"-----END %b-----" % begin[1], begin.end(), limit)
+            bodies.append(_from_base64(data, begin.end(), limit if end < 0 else end, what))
+    if not bodies:
         raise Malformed(f"there is no {what} in PEM or DER")
-    try:
-        return [binascii.a2b_base64(text, strict_mode=True) for text in texts]
-    except ValueError:
-        raise Malformed(f"a {what} is cut short, or is not base64") from None
+    return bodies
+
+
+def _from_base64(data: bytes, start: int, end: int, what: str) -> bytes:
+    """In pieces, since a CRL can have 20 MB, and no other thread runs during a call of C."""
+    decoded, rest = BytesIO(), b""
+    with suppress(binascii.Error):
+        for at in range(start, end, _PIECE_BYTES):
+            text = rest + b"".join(data[at : min(at + _PIECE_BYTES, end)].split())
+            whole = len(text) // 4 * 4
+            decoded.write(binascii.a2b_base64(text[:whole], strict_mode=True))
+            rest = text[whole:]
+        if not rest:
+            return decoded.getvalue()
+    raise Malformed(f"a {what} is cut short, or is not base64")

@@ -1,53 +1,40 @@
 """From a chain of certificates to the account of its holder."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from cryptography import x509
-from twisted.internet.defer import Deferred
 from twisted.logger import Logger
+from zope.interface import implementer
 
-from authd.errors import AuthdError, Blame, Malformed, Refused, Rejected, Unavailable
-from authd.interfaces import Account, ISchemeContext
-from authd.model.text import fold_name
+from authd.interfaces import Account, IAuthorities, ISchemeContext
 from authd.pki import names
+from authd.pki.bindings import Names
 from authd.pki.files import parse_certificates, to_der
-from authd.pki.gridmap import GridMap, pool_group, read_gridmap
-from authd.pki.names import DistinguishedName
-from authd.pki.notes import Notes
-from authd.pki.pins import Origin, Pin, place_of
-from authd.pki.pools import Pools
+from authd.pki.gridmap import read_gridmap
+from authd.pki.mapping import Mapper, Verified
+from authd.pki.pins import Origin
 from authd.pki.profile import BadCertificate, Use, end_entity
-from authd.pki.trust import Policy, Trust
+from authd.pki.trust import Policy, Signers, Trust
 from authd.runtime.concurrency import Merged, Recent
-from authd.runtime.faults import internal_error
-from authd.runtime.watched import Watched
+from authd.runtime.faults import marked
+from authd.runtime.followed import Followed
 
 _VERIFIED_SECONDS = 30  # how long a chain may outlive its CRL's going stale
-_NO_MAP = GridMap({}, [])
+_REFUSED_SECONDS = 1
 
 
 @dataclass(frozen=True)
-class Verified:
-    """A chain that is good now. `der` is what to keep in order to verify it again."""
+class TrustSettings:
+    """What every scheme that takes certificates has among its settings."""
 
-    leaf: x509.Certificate
-    holder: x509.Certificate
-    der: tuple[bytes, ...]
-    expires: float
-    subject: DistinguishedName
-    binding_names: tuple[str, str, str]
-    origin: Origin
-
-
-@dataclass(frozen=True)
-class _Own:
-    """The holder's account is the one that is named by the subject."""
-
-    pooled: bool
-    group: str | None
+    ca_directory: Path = Path("trusted")
+    require_crl: bool = False
+    allow_limited_proxies: bool = False
+    grid_mapfile: Path | None = None
+    unmapped: Literal["refuse", "dn"] = "refuse"
 
 
 def unlimited_authorities(trust: Trust) -> list[str]:
@@ -59,192 +46,103 @@ def unlimited_authorities(trust: Trust) -> list[str]:
     ]
 
 
+@implementer(IAuthorities)
 class Holders:
-    """Verifies chains, and finds their accounts. Those that it makes belong to `source`."""
+    """Verifies chains, and finds their accounts, for the scheme of this name."""
 
     _log = Logger()
 
-    def __init__(
-        self,
-        context: ISchemeContext,
-        ca_directory: Path,
-        policy: Policy,
-        grid_mapfile: Path | None,
-        adopt_unmapped: bool,
-        source: str,
-    ) -> None:
-        self._source = source
+    def __init__(self, context: ISchemeContext, settings: TrustSettings, scheme: str) -> None:
         self._context = context
-        self._adopt_unmapped = adopt_unmapped
-        clock, in_thread = context.clock, context.in_thread
-        self._trust = Watched(ca_directory, lambda path: Trust(path, policy), clock, in_thread)
-        self._gridmap = grid_mapfile and Watched(grid_mapfile, read_gridmap, clock, in_thread)
+        self._any_issuer = settings.grid_mapfile is not None or settings.unmapped == "dn"
+        clock, policy = context.clock, Policy(settings.require_crl, settings.allow_limited_proxies)
+        self._trust: Followed[Trust] = Followed(
+            settings.ca_directory, lambda path, before: Trust(path, policy), clock
+        )
+        mapfile = settings.grid_mapfile
+        self._gridmap = None if mapfile is None else Followed(mapfile, read_gridmap, clock)
+        self._mapper = Mapper(context, self._gridmap, settings.unmapped == "dn", scheme)
         self._verified: Recent[Verified] = Recent(clock, _VERIFIED_SECONDS, size=2000)
+        self._refused: Recent[BadCertificate] = Recent(clock, _REFUSED_SECONDS, size=200)
         self._verifying: Merged[Verified] = Merged()
-        self._notes = Notes(context)
-        self._pools = Pools(context, self._notes)
-        self._swept: GridMap | None = None
-        self._warned_of: set[str] = set()
-        self._reported: tuple[Trust | None, GridMap | None] = self._files()
+        self._reported, self._logged = self._files(), set(self.problems)
 
     @property
     def problems(self) -> list[str]:
-        problems = [problem for source in self._files() if source for problem in source.problems]
-        if self._gridmap or self._adopt_unmapped:
-            problems += unlimited_authorities(self._trust.value)
-        return problems
+        problems = [*self._trust.value.problems]
+        problems += self._gridmap.value.problems if self._gridmap else []
+        return problems + (unlimited_authorities(self._trust.value) if self._any_issuer else [])
+
+    @property
+    def certificates(self) -> Sequence[x509.Certificate]:
+        return self._trust.value.authorities
+
+    def look(self) -> None:
+        self._trust.look()
+        self._mapper.look()
+        if (files := self._files()) != self._reported:
+            self._reported, before, self._logged = files, self._logged, set(self.problems)
+            for problem in sorted(self._logged - before):
+                self._log.warn("{problem}", problem=problem)
+
+    async def expiries(self) -> Mapping[str, float]:
+        trust = await self._trust.current()
+        ends = {
+            "ca": [each.not_valid_after_utc.timestamp() for each in trust.authorities],
+            "crl": [crl.expires for crl in trust.revocations.all],
+        }
+        return {kind: min(moments) for kind, moments in ends.items() if moments}
 
     async def verify(self, der: tuple[bytes, ...], use: Use) -> Verified:
         """Against the CAs and CRLs as they are now, so a new CRL reaches live sessions."""
         trust = await self._trust.current()
-        self._report()
         question = (trust.version, der, use)
         verified = self._verified.get(question)
-        if verified is None or verified.expires <= self._context.clock.seconds():
+        if verified is not None and self._context.clock.seconds() < verified.expires:
+            return verified
+        if (
+            refusal := self._refused.get(question)
+        ) is not None:  # a browser sends it for each picture
+            raise marked(refusal)
+        try:
             verified = await self._verifying.run(question, lambda: self._verify(trust, der, use))
-            self._verified.put(question, verified)
+        except BadCertificate as error:
+            self._refused.put(question, marked(error))
+            raise
+        self._verified.put(question, verified)
         return verified
 
-    async def screen(self, verified: Verified) -> None:
-        """Refuse a holder who could not log in. Anyone can ask, so nothing is made or given."""
-        account, _ = await self._find(verified, proven=False)
-        if account is not None and not account.enabled:
-            raise BadCertificate("unmapped", verified.holder, f"{account.name} is disabled")
+    async def screen(self, verified: Verified) -> Account | None:
+        """Refuse a holder who could not log in. Anyone can ask, so nothing is made or given.
+
+        None if the account would be made at the first login.
+        """
+        return await self._mapper.screen(verified)
 
     async def account(self, verified: Verified) -> Account:
         """For a holder who has proved the key."""
-        account, own = await self._find(verified, proven=True)
-        try:
-            if account is None:
-                name = str(verified.subject.tidied() if own and own.pooled else verified.subject)
-                account = await self._context.accounts.adopt(name, self._source)
-            if account is None:
-                problem = "another account has its subject as a name"
-                raise BadCertificate("unmapped", verified.holder, problem)
-            if not account.enabled:  # the realm would count this as a guess
-                detail = f"{account.name} is disabled: see `authd user enable`"
-                raise Refused("disabled", detail, blame=Blame.NOBODY, account=account.name)
-            if own is not None:
-                await self._pools.settle(account, own.group)
-        except Rejected as error:
-            raise BadCertificate("unnamed", verified.holder, str(error)) from None
-        return account
+        return await self._mapper.account(verified)
 
     async def _verify(self, trust: Trust, der: Sequence[bytes], use: Use) -> Verified:
         def job() -> Verified:
-            chain = trust.verify([parse_certificates(link)[0] for link in der], use)
-            holder = end_entity(chain)
-            return Verified(
-                leaf=chain[0],
-                holder=holder,
-                der=tuple(map(to_der, chain[:-1])),
-                expires=min(link.not_valid_after_utc for link in chain).timestamp(),
-                subject=names.subject(holder),
-                binding_names=names.binding_names(holder),
-                origin=Origin.of(chain, trust.issuers),
-            )
+            signers = Signers([parse_certificates(link)[0] for link in der])
+            return as_verified(trust, trust.verify(signers.spare, use, signers), signers)
 
         return await self._context.in_thread(job)
 
-    async def _find(self, verified: Verified, proven: bool) -> tuple[Account | None, _Own | None]:
-        """The account if there is one yet, and whether it is one that is named by the subject."""
-        accounts, holder = self._context.accounts, verified.holder
-        if account := await self._bound(verified, proven):
-            # Its account may have been a pool's. A grid-mapfile that is lost does not stop it.
-            with suppress(Unavailable):
-                await self._current_map()
-            return account, None
-        entry = (await self._current_map()).accounts.get(verified.subject)
-        group = pool_group(entry)
-        if entry and group is None:
-            if account := await accounts.named(entry):
-                return account, None
-            problem = f"the grid-mapfile maps it to {entry}: run `authd user add {entry}`"
-            raise BadCertificate("unmapped", holder, problem)
-        if entry:
-            await self._require_open(entry, holder)
-        account = await self._own_account(verified.subject)
-        if entry or self._adopt_unmapped:
-            return account, _Own(pooled=bool(entry), group=group)
-        if account is not None:
-            await self._pools.settle(account, None)
-        raise BadCertificate("unmapped", holder, "it has no account: run `authd cert bind`")
+    def _files(self) -> tuple[object, int]:
+        return self._trust.value.version, id(self._gridmap and self._gridmap.value)
 
-    async def _bound(self, verified: Verified, proven: bool) -> Account | None:
-        accounts, origin = self._context.accounts, verified.origin
-        by_fingerprint, by_issuer, by_subject = verified.binding_names
-        if account := await accounts.bound_to(by_fingerprint):
-            return account
-        if (account := await accounts.bound_to(by_issuer)) is None:
-            return await accounts.bound_to(by_subject)
-        pin, path = Pin.decode(await self._notes.get(place_of(by_issuer))), origin.pin.names
-        if not pin.admits(origin):
-            problem = f"the CA that {account.name} is bound to is not {' under '.join(path)}"
-            raise BadCertificate("issuer", verified.holder, f"{problem}, which has the same name")
-        if proven and not pin.names:
-            await self._notes.put(place_of(by_issuer), origin.pin.encode())
-            if not pin.sample and not origin.vouched:
-                self._log.warn(
-                    "The binding of {account} named its issuer only, and is now held to {path}."
-                    " If that is wrong, run `authd cert bind --file` again",
-                    account=account.name,
-                    path=" under ".join(path),
-                )
-        return account
 
-    async def _own_account(self, subject: DistinguishedName) -> Account | None:
-        for name in dict.fromkeys((str(subject), str(subject.tidied()))):
-            account = await self._context.accounts.named(name)
-            if account is not None and account.source == self._source:
-                return account
-        return None
-
-    async def _require_open(self, pool: str, holder: x509.Certificate) -> None:
-        """Nobody logs in as an account named like the pool, but disabling it shuts them all out."""
-        if (shared := await self._context.accounts.named(pool)) is None:
-            return
-        if not shared.enabled:
-            raise BadCertificate("unmapped", holder, f"its pool's account {pool} is disabled")
-        if pool not in self._warned_of:
-            self._warned_of.add(pool)
-            self._log.warn(
-                "Each person in the pool {pool} has an account of their own, without the groups"
-                " of the account {pool}: let rules allow the group {group}",
-                pool=pool,
-                group=pool_group(pool),
-            )
-
-    async def _current_map(self) -> GridMap:
-        gridmap = await self._gridmap.current() if self._gridmap else _NO_MAP
-        if gridmap is not self._swept:
-            self._swept = gridmap
-            Deferred.fromCoroutine(self._sweep(gridmap))  # no login waits for it
-        return gridmap
-
-    async def _sweep(self, gridmap: GridMap) -> None:
-        def belongs(account: Account, group: str) -> bool:
-            if gridmap is not self._swept or account.source != self._source:
-                return True  # a later sweep's business, or none's
-            if (group, fold_name(account.name)) in gridmap.members:
-                return True
-            with suppress(Malformed):
-                entry = gridmap.accounts.get(DistinguishedName.parse(account.name))
-                return pool_group(entry) == group
-            return False
-
-        try:
-            await self._pools.sweep(belongs)
-        except AuthdError:
-            self._swept = None  # the next login tries again, and reports a store that is down
-        except Exception as error:
-            internal_error(error, "following the grid-mapfile's pools")
-
-    def _files(self) -> tuple[Trust, GridMap | None]:
-        return self._trust.value, self._gridmap.value if self._gridmap else None
-
-    def _report(self) -> None:
-        files = self._files()
-        if any(now is not before for now, before in zip(files, self._reported, strict=True)):
-            self._reported = files
-            for problem in self.problems:
-                self._log.warn("{problem}", problem=problem)
+def as_verified(trust: Trust, chain: Sequence[x509.Certificate], signers: Signers) -> Verified:
+    holder = end_entity(chain)
+    needed = signers.spare if any(signers.tried.values()) else ()
+    return Verified(
+        leaf=chain[0],
+        holder=holder,
+        der=tuple(map(to_der, dict.fromkeys((*chain[:-1], *needed)))),
+        expires=min(link.not_valid_after_utc for link in chain).timestamp(),
+        subject=names.subject(holder),
+        bound_as=Names.of(holder),
+        origin=Origin.of(chain, trust.issuers),
+    )

@@ -79,6 +79,7 @@ class Issuers:
             self._held.setdefault(subject(authority), []).append(authority)
             self._stems[subject(authority)] |= {*own, *_hashes(authority)}
         self.names = self._held.keys()
+        self._look_alikes = {name.widened() for name in self.names}
         self._taken = set().union(*self._stems.values())
         self._files: dict[str, list[Rule]] = {}
         self._unreadable: dict[str, str] = {}
@@ -98,7 +99,7 @@ class Issuers:
         limits: list[_Namespace] = []
         for position in reversed(range(len(issuers))):
             issuer, *above = issuers[position:]
-            if issuer.name in self._held and not any(self._agreement(issuer, above)):
+            if self._is_impostor(issuer, above):
                 problem = f"its issuer only bears the name of the trusted CA {issuer.name}"
                 raise BadCertificate("issuer", holder, f"{problem}, given it by {above[0].name}")
             try:
@@ -134,6 +135,11 @@ class Issuers:
         except (OSError, Malformed) as error:
             problem = error.strerror if isinstance(error, OSError) else error
             self._unreadable[path.name] = f"{path} cannot be read, so its CA is refused: {problem}"
+
+    def _is_impostor(self, issuer: Issuer, above: Sequence[Issuer]) -> bool:
+        if issuer.name in self._held:
+            return not any(self._agreement(issuer, above))
+        return issuer.name.widened() in self._look_alikes
 
     def _has_root(self, name: DistinguishedName) -> bool:
         return any(DistinguishedName.of(held.issuer) == name for held in self._held[name])
@@ -198,7 +204,7 @@ class Issuers:
         return [name for name in names if name in self._files or name in self._unreadable]
 
 
-@lru_cache(maxsize=1024)  # the folder is read again for each new CRL, and has most files twice
+@lru_cache(maxsize=1024)  # they are read again for each new CRL, and most are there twice
 def _parse(kind: str, data: bytes) -> list[Rule]:
     return _PARSERS[kind](data)
 

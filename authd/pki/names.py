@@ -2,14 +2,13 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 from unicodedata import normalize
 
 from cryptography import x509
-from cryptography.hazmat.primitives.hashes import SHA256
 
 from authd.errors import Malformed
 from authd.model.text import decode, fold_name, printable
@@ -41,8 +40,39 @@ _SPELLINGS = {
     "1.2.840.113549.1.9.1": "emailAddress Email E",
     "1.2.840.113549.1.9.2": "unstructuredName",
 }
-_OIDS = {word.lower(): oid for oid, words in _SPELLINGS.items() for word in words.split()}
-_TYPE = r"\s*(?:OID\.)?([A-Za-z]+|\d+(?:\.\d+)+)\s*="
+# These are read, but are printed as numbers: accounts are named by what is printed.
+_RARE_SPELLINGS = {
+    "2.5.4.14": "searchGuide",
+    "2.5.4.16": "postalAddress",
+    "2.5.4.18": "postOfficeBox",
+    "2.5.4.19": "physicalDeliveryOfficeName",
+    "2.5.4.20": "telephoneNumber",
+    "2.5.4.21": "telexNumber",
+    "2.5.4.23": "facsimileTelephoneNumber",
+    "2.5.4.26": "registeredAddress",
+    "2.5.4.27": "destinationIndicator",
+    "2.5.4.45": "x500UniqueIdentifier",
+    "2.5.4.51": "houseIdentifier",
+    "2.5.4.54": "dmdName",
+    "2.5.4.72": "role",
+    "0.9.2342.19200300.100.1.3": "mail rfc822Mailbox",
+    "0.9.2342.19200300.100.1.6": "roomNumber",
+    "0.9.2342.19200300.100.1.9": "host",
+    "0.9.2342.19200300.100.1.44": "uniqueIdentifier",
+    "1.2.643.3.131.1.1": "INN",
+    "1.2.643.100.1": "OGRN",
+    "1.2.643.100.3": "SNILS",
+    "1.2.840.113549.1.9.8": "unstructuredAddress",
+    "1.3.6.1.4.1.311.60.2.1.1": "jurisdictionL jurisdictionLocalityName",
+    "1.3.6.1.4.1.311.60.2.1.2": "jurisdictionST jurisdictionStateOrProvinceName",
+    "1.3.6.1.4.1.311.60.2.1.3": "jurisdictionC jurisdictionCountryName",
+}
+_OIDS = {
+    word.lower(): oid
+    for oid, words in (_SPELLINGS | _RARE_SPELLINGS).items()
+    for word in words.split()
+}
+_TYPE = r"\s*(?:OID\.)?(x500UniqueIdentifier|[A-Za-z]+|\d+(?:\.\d+)+)\s*="
 # In slash form a value may hold a bare slash, as in /CN=host/x.org: only `/TYPE=` separates.
 _SLASH_PART = re.compile(rf"(?s)([/+]){_TYPE}((?:\\.|(?![/+]{_TYPE}).)*)")
 _COMMA_PART = re.compile(rf'(?s)([,;+]){_TYPE}\s*("(?:\\.|[^"\\])*"|(?:\\.|[^,;+\\])*)\s*')
@@ -50,6 +80,7 @@ _SLASH_ESCAPE = re.compile(rb"(?s)\\(?:x([0-9A-Fa-f]{2})|(.))")
 _COMMA_ESCAPE = re.compile(rb"(?s)\\(?:x?([0-9A-Fa-f]{2})|(.))")
 _NEEDS_ESCAPE = re.compile(rf"\\|[/+](?={_TYPE})")
 _DER_STRING = re.compile(r"#(0c|13|16)[0-7][0-9a-f]((?:[0-9a-f]{2})*)", re.IGNORECASE)
+_SPACES = re.compile(r"\s+", re.ASCII)
 _FAKE_SEPARATOR = re.compile(rf"[/+](?={_TYPE})")
 
 Attribute = tuple[str, str]
@@ -83,8 +114,33 @@ class DistinguishedName:
     @classmethod
     def _from_parts(cls, rdns: Iterable[list[Attribute]]) -> Self:
         parts = tuple(tuple(sorted(rdn)) for rdn in rdns)
-        folded = [sorted((oid, fold_value(v)) for oid, v in rdn) for rdn in parts]
-        return cls(json.dumps(folded), parts)
+        return cls(json.dumps([sorted((o, fold_value(v)) for o, v in r) for r in parts]), parts)
+
+    def _changed(self, change: Callable[[str], str]) -> Self:
+        return self._from_parts([(oid, change(value)) for oid, value in rdn] for rdn in self.parts)
+
+    def widened(self) -> Self:
+        """Folded as an account's name is, so that it equals whatever looks much like it."""
+        return self._changed(fold_widely)
+
+    @property
+    def wide_key(self) -> str:
+        return json.dumps([list(map(list, rdn)) for rdn in self.widened().parts])
+
+    def normalised(self) -> Self:
+        """With no fullwidth letter, ligature or the like."""
+        return self._changed(partial(normalize, "NFKC"))
+
+    def account_names(self) -> list[str]:
+        """What its own account may be called, the nicest first. Each parses back to this name.
+
+        Accounts' names are folded more widely than these, so another subject may have taken the
+        first. In the last, no two subjects are alike.
+        """
+        plain = str(self.tidied())
+        head, _, rest = plain.partition("=")
+        value = "".join(c if c.isascii() else _in_hex(c) for c in rest)
+        return [plain, f"{head}={_in_hex(value[0]) + value[1:] if value[:1].isalnum() else value}"]
 
     @property
     def is_blank(self) -> bool:
@@ -92,9 +148,7 @@ class DistinguishedName:
 
     def tidied(self) -> Self:
         """The same name without the spare spaces, which an account's name does not fold away."""
-        return self._from_parts(
-            [(oid, " ".join(value.split())) for oid, value in rdn] for rdn in self.parts
-        )
+        return self._changed(lambda value: _SPACES.sub(" ", value).strip(" "))
 
     @cached_property
     def folded(self) -> str:
@@ -110,7 +164,17 @@ class DistinguishedName:
 
 
 def fold_value(value: str) -> str:
-    """The form in which the values of two names are compared."""
+    """The form in which the values of two names are compared: without case or spare spaces.
+
+    Nothing more is folded. Strauß is not Strauss, and the kelvin sign is no K.
+    """
+    value = _SPACES.sub(" ", value).strip(" ")
+    if value.isascii():
+        return value.lower()
+    return "".join(small if (small := c.lower()).upper() == c else c for c in value)
+
+
+def fold_widely(value: str) -> str:
     return " ".join(fold_name(value).split())
 
 
@@ -128,39 +192,6 @@ def describe(certificate: x509.Certificate) -> str:
     """Enough to find a certificate by, for a person."""
     name = str(subject(certificate)) or "an unnamed certificate"
     return f"{name} (serial {certificate.serial_number:X})"
-
-
-def by_fingerprint(certificate: x509.Certificate) -> str:
-    return f"fingerprint {certificate.fingerprint(SHA256()).hex()}"
-
-
-def by_subject_and_issuer(certificate: x509.Certificate) -> str:
-    return f"issued {subject(certificate).key} {DistinguishedName.of(certificate.issuer).key}"
-
-
-def by_subject(name: DistinguishedName) -> str:
-    return f"subject {name.key}"
-
-
-def is_by_subject(binding_name: str) -> bool:
-    return binding_name.startswith("subject ")
-
-
-def is_by_issuer(binding_name: str) -> bool:
-    return binding_name.startswith("issued ")
-
-
-def is_from(binding_name: str, issuer: DistinguishedName) -> bool:
-    return is_by_issuer(binding_name) and binding_name.endswith(f" {issuer.key}")
-
-
-def binding_names(certificate: x509.Certificate) -> tuple[str, str, str]:
-    """The names under which a certificate may be bound to an account, narrowest first."""
-    return (
-        by_fingerprint(certificate),
-        by_subject_and_issuer(certificate),
-        by_subject(subject(certificate)),
-    )
 
 
 def _split(text: str, part: re.Pattern[str], escape: re.Pattern[bytes]) -> list[list[Attribute]]:
@@ -207,12 +238,16 @@ def _unescape(value: str, escape: re.Pattern[bytes]) -> str:
 
 def _show(attribute: Attribute) -> str:
     oid, value = attribute
-    # Normalised first, or a full-width slash could become a separator in an account's name.
-    escaped = _NEEDS_ESCAPE.sub(r"\\\g<0>", normalize("NFKC", value))
-    visible = (
-        c if c.isprintable() else "".join(f"\\x{b:02X}" for b in c.encode()) for c in escaped
-    )
+    escaped = _NEEDS_ESCAPE.sub(r"\\\g<0>", value)
+    if escaped.isascii() and escaped.isprintable():
+        return f"{_word(oid)}={escaped}"
+    # A fullwidth slash, left as it is, would become a separator in an account's name.
+    visible = (c if c.isprintable() and normalize("NFKC", c) == c else _in_hex(c) for c in escaped)
     return f"{_word(oid)}={''.join(visible)}"
+
+
+def _in_hex(character: str) -> str:
+    return "".join(f"\\x{byte:02X}" for byte in character.encode("utf-8", "surrogatepass"))
 
 
 def _show_folded(attribute: Attribute) -> str:

@@ -98,11 +98,14 @@ def _on_line(number: int) -> Iterator[None]:
 
 
 def _usable(patterns: list[Pattern], permits: bool) -> list[Pattern]:
-    """A pattern that can match nothing does no harm, unless it is there to deny."""
+    """A pattern that can match nothing does no harm, unless it is there to deny.
+
+    A denial also holds for what only looks like its subjects.
+    """
     for pattern in patterns:
         if pattern.unknown_types and not permits:
             raise Malformed(f"{pattern.unknown_types[0]} is no known part of a name: give its OID")
-    return patterns
+    return patterns if permits else [pattern.widened() for pattern in patterns]
 
 
 def _triples(text: str) -> Iterator[tuple[int, list[str]]]:

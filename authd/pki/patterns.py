@@ -14,7 +14,7 @@ from typing import Self
 
 from authd.errors import Malformed
 from authd.model.text import decode, printable
-from authd.pki.names import DistinguishedName, fold_type, fold_value
+from authd.pki.names import DistinguishedName, fold_type, fold_value, fold_widely
 
 _MOST_STEPS = 2000
 _MOST_GROUPS = 50
@@ -76,14 +76,16 @@ _Node = Test | _Either | _Repeat
 class Pattern:
     """`unknown_types` are those in it, such as `/colour=`, that no folded name can hold."""
 
-    def __init__(self, text: str, tokens: Iterable[str | _Sign]) -> None:
+    def __init__(self, text: str, tokens: Iterable[str | _Sign], wide: bool = False) -> None:
+        self._text, self._tokens, self._wide = text, list(tokens), wide
+        self._fold = fold_widely if wide else fold_value
         self.unknown_types: list[str] = []
         self._spelt_out: DistinguishedName | None = None
         with suppress(Malformed):
             self._spelt_out = DistinguishedName.parse(text)
         # Step 0 is the end. One with a test reads a character, and one without only leads on.
         self._steps: list[tuple[Test | None, list[int]]] = [(None, [])]
-        self._start = self._build(self._parse(tokens), 0)
+        self._start = self._build(self._parse(self._tokens), 0)
 
     @classmethod
     def wildcard(cls, text: str) -> Self:
@@ -99,6 +101,10 @@ class Pattern:
         """POSIX's extended syntax, held to the whole name."""
         return cls(text, _tokens(text, _REGEX_TOKEN))
 
+    def widened(self) -> Self:
+        """One that also matches whatever looks much like its names."""
+        return type(self)(self._text, self._tokens, wide=True)
+
     def spells_out(self, name: DistinguishedName) -> bool:
         return name == self._spelt_out
 
@@ -106,7 +112,7 @@ class Pattern:
         if self.spells_out(name):  # the IGTF's files do not escape `[Run by the Issuer]`
             return True
         now = self._reach([self._start])
-        for character in name.folded:
+        for character in (name.widened() if self._wide else name).folded:
             steps = (self._steps[step] for step in now)
             now = self._reach([to[0] for test, to in steps if test and test(character)])
             if not now:
@@ -151,9 +157,9 @@ class Pattern:
 
     def _literal(self, text: str) -> list[_Node]:
         """Fold it as a name is folded. Its last character stays one node, for a `*` to repeat."""
-        folded = fold_value(f".{text}.")[1:-1]  # the dots keep a space beside a wildcard
+        folded = self._fold(f".{text}.")[1:-1]  # the dots keep a space beside a wildcard
         folded = re.sub(r" (?=[/+][a-z.\d]+=)", "", _TYPE.sub(self._respell, folded))
-        last = len(folded) - len(fold_value(text[-1]) or " ")
+        last = len(folded) - len(self._fold(text[-1]) or " ")
         return [*map(_just, folded[:last]), _Either([list(map(_just, folded[last:]))])]
 
     def _respell(self, found: re.Match[str]) -> str:
@@ -234,7 +240,9 @@ def _one_of(sign: str) -> Test:
         if (posix or escape) in _CLASSES:
             members += _CLASSES[posix or escape]
         # A letter such as ß is not there to be found once the name is folded.
-        elif low and ends == sorted(ends) and all(fold_value(c) == c.lower().strip() for c in ends):
+        elif (
+            low and ends == sorted(ends) and all(fold_widely(c) == c.lower().strip() for c in ends)
+        ):
             members += "-".join(map(re.escape, ends))
         else:
             raise Malformed(f"the pattern's {printable(sign, 40)} is not understood")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -55,7 +56,7 @@ class Watched(Generic[T]):
 
     def _reload(self) -> None:
         try:
-            state = _state_of(self._path)  # taken first: a change during the load is seen next time
+            state = state_of(self._path)  # taken first: a change during the load is seen next time
             if state != self._state:
                 self.value, self._state = self._load(self._path), state
                 self.loads += 1
@@ -63,11 +64,16 @@ class Watched(Generic[T]):
             raise Misconfigured(f"cannot read {error.filename}: {error.strerror}") from None
 
 
-def _state_of(path: Path) -> object:
-    if path.is_dir():
-        return {child.name: _stamp(child.stat()) for child in path.iterdir() if child.exists()}
-    return _stamp(path.stat())
+def state_of(path: Path) -> object:
+    if not path.is_dir():
+        return stamp_of(path.stat())
+    with os.scandir(path) as entries:
+        found = {}
+        for entry in entries:
+            with suppress(OSError):  # a link that leads nowhere
+                found[entry.name] = stamp_of(entry.stat())
+        return found
 
 
-def _stamp(stat: os.stat_result) -> tuple[int, ...]:
-    return stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
+def stamp_of(stat: os.stat_result) -> tuple[int, ...]:
+    return stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns

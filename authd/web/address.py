@@ -88,7 +88,8 @@ class Clients:
     def direct(self, peer: Address, tls: bool) -> Client:
         """The client of a request without forwarding headers."""
         allowed = tls or peer.is_loopback or self._allow_cleartext
-        return Client(_spelt(peer), _spelt(peer), network_of(peer), allowed, tls)
+        trusted = self._remembered(_spelt(peer)).trusted
+        return Client(_spelt(peer), _spelt(peer), network_of(peer), allowed, tls, trusted=trusted)
 
     def identify(self, direct: Client, tls: bool, headers: Headers) -> Client:
         fields = fields_of(headers)
@@ -132,11 +133,9 @@ class Clients:
         if named := _entries(protocols):
             tls = all(protocol.lower() == "https" for protocol in named)
         allowed = tls or place.is_loopback or self._allow_cleartext
-        return Client(place.address, direct.peer, place.network, allowed, tls, True, agent)
-
-    def is_proxy(self, client: Client) -> bool:
-        """Whether its connection is a trusted proxy's."""
-        return self._remembered(client.peer).trusted
+        return Client(
+            place.address, direct.peer, place.network, allowed, tls, True, agent, False, True
+        )
 
     def _place(self, text: str) -> _Place:
         """Without `ipaddress` where that can be, which takes a tenth of a login."""

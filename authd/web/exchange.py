@@ -115,7 +115,7 @@ class Exchange(PromptWriter):
     ) -> None:
         self._spoke = spoke
         self._offered: Sequence[bytes] = ()
-        self._switched = self._lost = False
+        self._switched = self._lost = self._answered = False
         self._free = free
         self._gone = gone
         self._answer: Deferred[Response] | None = None
@@ -238,8 +238,13 @@ class Exchange(PromptWriter):
     def _read_body(self, response: Response, data: bytes) -> None:
         if self._body is None:
             response.take(data)
-        elif (rest := self._body.feed(data)) is not None:
-            self._response = None
+        elif (rest := self._body.feed(data)) is None:
+            return
+        elif self._upload is not None and response.code < 300 and not rest:
+            # It has said yes, and is still to get the rest. The response ends when that has gone.
+            self._body, self._answered = framing.Counted(0, response.take), True
+        else:
+            self._response, self._answered = None, False
             response.end(ResponseDone())
             if self._upload is not None:
                 self._stop_uploading()
@@ -251,6 +256,8 @@ class Exchange(PromptWriter):
 
     def _uploaded(self, _: object) -> None:
         self._upload = None
+        if self._answered and self._response is not None:
+            self._read_body(self._response, b"")
 
     def _stop_uploading(self) -> None:
         if (upload := self._upload) is not None:
@@ -271,7 +278,9 @@ class Exchange(PromptWriter):
     def _tell(self, reason: Failure) -> None:
         self._stop_uploading()
         answer, response, self._answer, self._response = self._answer, self._response, None, None
-        if response is not None:
+        if response is not None and self._answered:
+            response.end(ResponseDone())
+        elif response is not None:
             response.end(reason.value if isinstance(reason.value, Exception) else Exception())
         elif answer is not None:
             answer.errback(reason)

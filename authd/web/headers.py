@@ -11,13 +11,14 @@ from twisted.web.http_headers import Headers
 from twisted.web.server import Request
 
 from authd.errors import AuthdError, Blame, Malformed, Refused, Throttled
-from authd.interfaces import IDeclaredCredentials, IHeaderCredentialFactory
+from authd.interfaces import IDeclaredCredentials, IHeaderCredentialFactory, ISentUnasked
 from authd.login.path import LoginPath
+from authd.model.hosts import Hosts
 from authd.model.records import Client, Identity, Reply, Role
-from authd.model.text import lenient_base64
+from authd.model.text import decode, lenient_base64
 from authd.web.cookies import cookie_values
 from authd.web.heads import fields_of, single_header
-from authd.web.origin import is_from_page
+from authd.web.origin import is_from_elsewhere, is_from_page, opens_foreign_socket
 from authd.web.replies import BodyTooLarge, plain, public_text, retry_after
 from authd.web.request import ours
 
@@ -79,6 +80,13 @@ class NoCredentials(Refused):
         super().__init__("no-credentials", text, blame=Blame.NOBODY, public=text)
 
 
+class Forbidden(Refused):
+    """No other login would help."""
+
+    def __init__(self, reason: str, detail: str, public: str = "this is not allowed") -> None:
+        super().__init__(reason, detail, blame=Blame.NOBODY, public=public)
+
+
 class ISessionFactory(IDeclaredCredentials):
     """Its credentials are a session's cookie."""
 
@@ -125,6 +133,7 @@ class HeaderLogin:
         self._asked: list[tuple[str, IHeaderCredentialFactory, _Signs]] = []
         self._has_cookie: _Finder = lambda jar: False
         self.cookies: set[str] = set()
+        self.unasked: set[str] = set()
         self.kinds: tuple[bytes, ...] = (b"basic",)  # of Authorization, even while it is turned off
 
     @property
@@ -141,6 +150,7 @@ class HeaderLogin:
         }
         self._asked = [(name, each, _Signs.of(each)) for name, each in self._factories.items()]
         self.cookies.update(factory.cookies)
+        self.unasked |= {scheme} if ISentUnasked.providedBy(factory) else set()
         self.kinds += (factory.scheme,) if factory.scheme and not factory.cookies else ()
         self._has_cookie = _finder(self.cookies) or self._has_cookie
 
@@ -165,9 +175,32 @@ class HeaderLogin:
         except AuthdError:
             return None
 
-    def is_sent_unasked(self, scheme: str) -> bool:
-        """Whether a browser adds this scheme's credentials to a request from any page."""
-        return scheme in self._factories and bool(self._factories[scheme].cookies)
+    def refuse_other_sites(
+        self, request: Request, identity: Identity, host: str, friends: Hosts
+    ) -> None:
+        """A browser adds cookies, certificates and Basic to a request, whichever page has made it.
+
+        For an unsafe method, a cookie has SameSite. Nothing stops a WebSocket, or a certificate.
+        """
+        if (factory := self._factories.get(identity.scheme)) is None:
+            return
+        unasked = identity.scheme in self.unasked
+        agent = request.getHeader(b"User-Agent") or b""
+        remembered = factory.scheme == b"basic" and agent.startswith(b"Mozilla/")
+        if (unasked or factory.cookies or remembered) and opens_foreign_socket(
+            request, host, friends
+        ):
+            what = "a WebSocket"
+        elif (
+            unasked
+            and original_method(request) not in (b"GET", b"HEAD", b"OPTIONS")
+            and is_from_elsewhere(request, host, friends)
+        ):
+            what = f"a {decode(original_method(request))}"
+        else:
+            return
+        detail = f"a page on a host that no rule names asked for {what}"
+        raise Forbidden("cross-site", detail, "another site may not ask for this")
 
     async def find(self, request: Request, schemes: Sequence[str] | None) -> Found:
         """Only the first credentials count: trying the rest would give a guesser more tries.
@@ -247,6 +280,8 @@ class HeaderLogin:
         """An error in HTTP's own terms."""
         if isinstance(error, Throttled):
             return plain(429, error.public, retry_after(error))
+        if isinstance(error, Forbidden):
+            return plain(403, error.public)
         if isinstance(error, BodyTooLarge):
             return plain(413, str(error))
         if isinstance(error, Refused | Malformed):

@@ -154,10 +154,16 @@ class IncomingRequest(Request):
     def is_unwanted(self) -> bool:
         return bool(self.site.draining or (self.channel.hung_up and not self.channel.diverted))
 
+    @property
+    def may_have_left(self) -> bool:
+        return self.is_gone or bool(self.channel.hung_up)
+
     def connectionLost(self, reason: Any) -> None:
         super().connectionLost(reason)
         if self.arriving is not None:
             self.arriving.close()
+        if self.abandon is not None:
+            self.abandon()
 
     def _go_ahead(self) -> None:
         channel, self._streams = self.channel, False

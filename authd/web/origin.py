@@ -9,6 +9,8 @@ from authd.model.hosts import Hosts
 from authd.model.targets import host_name
 from authd.model.text import decode
 
+_UPGRADING = (b"Upgrade", b"Sec-WebSocket-Key", b"Sec-WebSocket-Version")
+
 
 def is_same_origin(request: Request) -> bool:
     """A sibling domain can plant a cookie, but cannot forge these headers. Scripts send none."""
@@ -33,6 +35,22 @@ def is_from_page(request: Request) -> bool:
     if request.getHeader(b"Sec-Fetch-Site") or request.getHeader(b"Sec-Fetch-Dest"):
         return request.getHeader(b"Sec-Fetch-Mode") not in (None, b"navigate")
     return (request.getHeader(b"X-Requested-With") or b"").lower() == b"xmlhttprequest"
+
+
+def opens_foreign_socket(request: Request, host: str, friends: Hosts) -> bool:
+    """A proxy hides `Upgrade` when it asks authd, but not the other headers of the handshake."""
+    origins = request.requestHeaders.getRawHeaders(b"Origin", ())
+    upgrading = any(map(request.requestHeaders.hasHeader, _UPGRADING))
+    return upgrading and any(is_foreign(origin, host, friends) for origin in origins)
+
+
+def is_from_elsewhere(request: Request, host: str, friends: Hosts) -> bool:
+    """Whether a browser says that the page which made it is on neither this host nor a friend's."""
+    site = request.getHeader(b"Sec-Fetch-Site")
+    if site in (b"same-origin", b"none"):
+        return False
+    source = request.getHeader(b"Origin") or request.getHeader(b"Referer")
+    return is_foreign(source, host, friends) if source else site is not None
 
 
 def is_foreign(source: bytes | None, host: str, friends: Hosts) -> bool:

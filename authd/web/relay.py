@@ -110,7 +110,7 @@ class _Relay(protocol.Protocol):
         self.transport.stopProducing()
 
     def _time_out(self) -> None:
-        if not self._paused and not self._abandoned:
+        if not (self._paused or self._abandoned or self._request.may_have_left):
             self._upstream.failed("it fell silent in the middle of a response")
         self.stopProducing()
         self._request.transport.abortConnection()

@@ -47,6 +47,8 @@ class Request(server.Request):
     credentials: Any = None
     """What it logged in with, if that was in its headers."""
     can_switch = False
+    abandon: Callable[[], object] | None = None
+    """It is called if the client's connection is lost."""
     _args: dict[bytes, list[bytes]] | None = None
 
     @property
@@ -108,6 +110,11 @@ class Request(server.Request):
     def is_unwanted(self) -> bool:
         """Whether authd is stopping, or the client has closed its side."""
         return False
+
+    @property
+    def may_have_left(self) -> bool:
+        """A client that has closed its side may have gone, or may be waiting for the answer."""
+        return self.is_gone
 
     def take_body(self) -> IO[bytes] | Arriving | None:
         """A file is then the taker's to close. None if no body was sent."""

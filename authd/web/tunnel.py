@@ -70,7 +70,10 @@ class Tunnel:
 
     def _close(self, side: PromptWriter) -> None:
         """Once it has read what it was sent."""
-        self._silence.allow(self._limits.idle_seconds)
+        for way in self._ways:
+            way.is_cut = True
+        backlog = any(way.is_paused for way in self._ways if way.sink is side)
+        self._silence.allow(self._limits.idle_seconds if backlog else _GOODBYE_SECONDS)
         side.transport.unregisterProducer()
         side.transport.resumeProducing()
         side.transport.loseConnection()
@@ -88,12 +91,13 @@ class _Way:
         self._silence = silence
         self.source: PromptWriter = source
         self.sink: PromptWriter = sink
-        self.carried = 0
+        self.carried, self.is_cut, self.is_paused = 0, False, False
 
     def dataReceived(self, data: bytes) -> None:
-        self._silence.heard()
-        self.carried += len(data)
-        self.sink.write(data)
+        if not self.is_cut:  # or a side that keeps talking would never be given up
+            self._silence.heard()
+            self.carried += len(data)
+            self.sink.write(data)
 
     def readConnectionLost(self) -> None:
         self._tunnel.half_closed(self)
@@ -102,9 +106,11 @@ class _Way:
         self._tunnel.closed(self)
 
     def pauseProducing(self) -> None:
+        self.is_paused = True
         self.source.transport.pauseProducing()
 
     def resumeProducing(self) -> None:
+        self.is_paused = False
         self._silence.heard()
         self.source.transport.resumeProducing()
 

@@ -11,7 +11,7 @@ from typing import IO, Any
 from urllib.parse import quote_from_bytes, urlsplit
 
 from twisted.internet import endpoints, error
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import CancelledError, Deferred
 from twisted.logger import Logger
 from twisted.web.client import FileBodyProducer
 from twisted.web.http_headers import Headers
@@ -100,12 +100,14 @@ class Upstream:
             uri = quote_from_bytes(uri, punctuation).encode()
         framed = None if body is None else self._framed(body)
         answer = self._pool.request(Outgoing(method, uri, lines, framed, upgrade))
-        return self._timed(answer, seconds, framed if isinstance(framed, Sending) else None)
+        return self._timed(
+            request, answer, seconds, framed if isinstance(framed, Sending) else None
+        )
 
     async def post(
         self,
         request: Request,
-        identity: Identity,
+        identity: Identity | None,
         body: bytes,
         content_type: str,
         *,
@@ -114,7 +116,7 @@ class Upstream:
     ) -> Reply:
         given = {**(headers or {}), "Content-Type": content_type}
         response = await self._post(request, identity, path, given, BytesIO(body))
-        answer = await self._timed(read_body(response, self._limits.upstream_reply_bytes))
+        answer = await self._timed(request, read_body(response, self._limits.upstream_reply_bytes))
         kind = response.headers.getRawHeaders(b"Content-Type", [content_type.encode()])[0]
         return Reply(response.code, answer, kind.decode("latin-1"))
 
@@ -172,16 +174,24 @@ class Upstream:
             return body.read()
 
     def _timed(
-        self, work: Deferred[Any], own: int | None = None, sending: Sending | None = None
+        self,
+        request: Request,
+        work: Deferred[Any],
+        own: int | None = None,
+        sending: Sending | None = None,
     ) -> Deferred[Any]:
         seconds = own or self._limits.upstream_seconds
         silence = Silence(self.reactor, seconds, work.cancel, sending)
 
         def explain(failure: Any) -> None:
+            silence.cancel()
+            if failure.check(CancelledError, ClientLeft) and ours(request).may_have_left:
+                left = UpstreamFailed("the client has left")
+                left.timed_out = silence.expired
+                raise left
             if silence.expired:
                 setting = "the rule's timeout" if own else "limits.upstream_seconds"
                 raise self.failed(f"slower than {setting} ({seconds})", timed_out=True)
-            silence.cancel()
             if failure.check(ClientLeft):
                 raise UpstreamFailed("the client left before it had sent its body")
             if failure.check(TooLarge):

@@ -43,6 +43,7 @@ static_resources:
                   # So that a route or a virtual host of yours can set one of the headers below.
                   most_specific_header_mutations_wins: true
                   request_headers_to_remove:
+                    - x-forwarded-prefix # from which applications build their links
                     # Applications take these for the user, the path or a proxy.
                     - proxy
                     - x-original-url
@@ -157,6 +158,9 @@ static_resources:
                       # All of them: authd needs the credentials, and refuses look-alikes of Remote-User.
                       allowed_headers:
                         patterns: [{safe_regex: {regex: ".*"}}]
+                      # Whoever can set one of these can be anyone to [schemes.certificate].
+                      disallowed_headers:
+                        patterns: [{suffix: client-cert}]
                       http_service:
                         path_prefix: /authd/check/envoy
                         # The default of 200 ms is less than a password hash takes.
@@ -164,6 +168,7 @@ static_resources:
                         authorization_request:
                           headers_to_add:
                             - *client
+                            - {key: x-client-cert, value: "%DOWNSTREAM_PEER_CERT%"}
                             # authd has Envoy remove these if they are its own, unless the rule has
                             # mode = "observe". Write "none" if an application has Basic or WSSE
                             # logins of its own under an "anyone" rule.

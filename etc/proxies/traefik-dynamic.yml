@@ -29,7 +29,7 @@ http:
   middlewares:
     authd:
       chain:
-        middlewares: [authd-forget, clean, authd-check]
+        middlewares: [authd-forget, clean, authd-certificate, authd-check]
     # The check replaces these, so authd need not refuse a client's own.
     authd-forget:
       headers:
@@ -39,10 +39,16 @@ http:
           Remote-Name: ""
           Remote-Email: ""
           Remote-Scheme: ""
+    # Sets X-Forwarded-Tls-Client-Cert. Whoever can set that, or another such header, can be anyone
+    # to [schemes.certificate], so `clean` must come first.
+    authd-certificate:
+      passTLSClientCert:
+        pem: true
     authd-check:
       forwardAuth:
         address: http://127.0.0.1:8080/authd/check/traefik
-        trustForwardHeader: false
+        # trustForwardHeader is left out: with true, a proxy further out could name another host,
+        # and with false, Traefik keeps the certificate from authd.
         # Each is replaced by authd's, or removed if authd gives none.
         authResponseHeaders:
           - Remote-User

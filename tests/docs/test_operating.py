@@ -175,8 +175,9 @@ def test_settings(site, tmp_path):
     reader.swaps["/run/authd/"] = ""
     reader.follow()
     assert (site.folder / "http.sock").is_socket()
-    assert site.visitor().post("/api/json/", "{}").status == 404
-    assert site.visitor().post("/photos/api/json/", "{}").json["status"] == "error"
+    photos = {"Host": "photos.example.org"}
+    assert site.visitor().post("/api/json/", "{}", photos).status == 404
+    assert site.visitor().post("/photos/api/json/", "{}", photos).json["status"] == "error"
 
 
 def test_pages(site, tmp_path):

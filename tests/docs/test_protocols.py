@@ -19,15 +19,16 @@ from tests.support.servers import free_port, running
 from tests.support.site import BIN, Site, Visitor, eventually
 from tests.support.speak import basic, wsse
 
-PAGES = ["gate.md", "client.md", "importing.md"]
+PAGES = ["gate.md", "certificates.md", "client.md", "importing.md"]
 PAGES += sorted(f"protocols/{page.name}" for page in manual.DOCS.glob("protocols/*.md"))
 
 # The examples that need a real proxy, by their section of gate.md, and the tests that run them.
 ELSEWHERE = {
+    "Behind a proxy": (["nginx", "caddyfile", "yaml", "yaml"], "gate/test_certificates.py"),
     "Forward-auth": (["nginx"], "gate/proxies.py"),
     "An application with its own name for the header": (
-        ["nginx", "caddyfile"],
-        "gate/test_placeholder.py",
+        ["nginx", "caddyfile", "yaml"],
+        "gate/test_applications.py",
     ),
     "nginx": (["nginx", "nginx"], "gate/test_nginx_locations.py"),
     "Caddy": (["caddyfile"], "gate/test_second_application.py"),
@@ -151,15 +152,15 @@ def test_every_page_is_followed():
 
 def test_each_proxy_example_is_run_by_another_test():
     found = [
-        (page, each.heading, each.language)
+        (each.heading, each.language)
         for page in PAGES
         for each in examples(page)
         if each.language in PROXY_LANGUAGES
     ]
-    listed = [("gate.md", title, kind) for title, (kinds, _) in ELSEWHERE.items() for kind in kinds]
-    assert found == listed
+    listed = [(title, kind) for title, (kinds, _) in ELSEWHERE.items() for kind in kinds]
+    assert sorted(found) == sorted(listed)
     for heading, (_, file) in ELSEWHERE.items():
-        assert f'examples("{heading}", ' in (manual.DOCS.parent / "tests" / file).read_text()
+        assert f'"{heading}"' in (manual.DOCS.parent / "tests" / file).read_text()
 
 
 @follows("gate.md")
@@ -171,6 +172,8 @@ def test_gate(reader, site):
     with running(serve.split(), port, site.folder / "app.log", env=reader.env):
         reader.toml("The reverse proxy")
         reader.console("The reverse proxy")
+        reader.toml("Uploads, streams and WebSockets")
+        assert visitor.get("/", basic()).text == "hello\n"
 
     def check(method, path, client="192.0.2.1", headers=None):
         asked = {"Method": method, "Uri": path, "Host": "blog.example.org", "For": client}
@@ -192,6 +195,12 @@ def test_gate(reader, site):
     site.configure(gate={"placeholder": "-"})
     reader.toml("What the application gets")
     assert check("GET", "/").headers.get("Remote-Email", "") == ""
+
+    reader.toml("An application with its own name for the header")
+    assert check("GET", "/").headers["X-WEBAUTH-USER"] == "bob"
+    reader.toml("A public page that knows who is there")
+    assert check("GET", "/news", headers={}).status == 200
+    site.configure(rules=[{"allow": ["authenticated"]}]).reload()
 
     outer = basic() | {"Tailscale-User-Login": "bob@example.org"}
     with serving(lambda seen: b"success\nOK\n") as app:
@@ -291,7 +300,10 @@ def test_livejournal(reader, site):
 @follows("protocols/clarens.md")
 def test_clarens(reader, site):
     reader.console("Clarens")
+    join_a_grid(reader, site)
 
+
+def join_a_grid(reader, site):
     security = site.folder / "grid-security"
     (security / "certificates").mkdir(parents=True)
     (security / "grid-mapfile").touch()
@@ -299,6 +311,22 @@ def test_clarens(reader, site):
     stem = authority.trusted_in(security / "certificates", authority.crl())
     reader.swaps["/etc/grid-security"] = security
     reader.toml("Using a grid's certificates")
+    return security, authority, stem
+
+
+@follows("certificates.md")
+def test_certificates(reader, site):
+    reader.swaps["127.0.0.1:8443"] = f"127.0.0.1:{site.tls_port}"
+    reader.toml("Certificates")
+    reader.console("Certificates")
+    reader.toml("Who is asked for one")
+    bob = site.visitor().over_tls(site.folder / "bob.crt", site.folder / "bob.key")
+    assert bob.whoami().status == 401
+    reader.toml("Behind a proxy")
+
+    clarens = Reader(site, "protocols/clarens.md")
+    clarens.take("Clarens", "console")
+    security, authority, stem = join_a_grid(clarens, site)
 
     def account(holder):
         """Who the certificate logs in as, or why it does not."""

@@ -84,7 +84,16 @@ def traefik(folder, port):
 
 
 def envoy(folder, port):
-    return [BIN / "envoy", "-c", folder / "envoy.yaml", "--disable-hot-restart", "--concurrency", 1]
+    return [
+        BIN / "envoy",
+        "-c",
+        folder / "envoy.yaml",
+        "--disable-hot-restart",
+        "--concurrency",
+        1,
+        "-l",
+        "warn",
+    ]
 
 
 KINDS = [nginx, caddy, debians_caddy, traefik, envoy]

@@ -50,8 +50,9 @@ def browser(front):
 
 
 def test_host_arrives_with_its_port(front, app):
-    front.visitor().get("/x", basic() | {"Host": "blog.test:8443"})
-    assert app.seen[0].headers["Host"] == "blog.test:8443"
+    front.visitor().get("/x", basic() | {"Host": "blog.test:8443", "X-Forwarded-Prefix": "/forged"})
+    seen = app.seen[0].headers
+    assert (seen["Host"], seen["X-Forwarded-Prefix"]) == ("blog.test:8443", None)
 
 
 def test_odd_path_arrives_as_it_was_sent(front, kind, app):
@@ -130,6 +131,10 @@ def test_cookie_opens_no_websocket_for_another_site(front, browser, app):
     ):
         with sockets.upgraded(front.port, "/x", browser.cookies("/") | {"Origin": origin}) as found:
             assert found[0] == expected, origin
+    for agent, expected in (("Mozilla/5.0", 403), ("a program", 101)):
+        sent = basic() | {"Origin": "https://evil.test", "User-Agent": agent}
+        with sockets.upgraded(front.port, "/x", sent) as (status, _):
+            assert status == expected
     foreign = browser.cookies("/") | {"Origin": "https://evil.test"}
     with sockets.upgraded(front.port, "/news", foreign) as (status, _):
         assert (status, said(app.seen[-1].headers)) == (101, {})
@@ -179,6 +184,13 @@ def test_script_gets_a_401_with_no_challenge(front):
     assert (refusal.status, refusal.headers["WWW-Authenticate"]) == (401, None)
     node = front.visitor().get("/x", {"Sec-Fetch-Mode": "cors"})
     assert "Basic" in str(node.headers.get_all("WWW-Authenticate"))
+
+
+def test_form_sent_after_the_session_has_ended_leads_by_signing_in_back_to_its_page(front, app):
+    sent = {"Sec-Fetch-Mode": "navigate", "Referer": f"http://127.0.0.1:{front.port}/edit?a=1"}
+    page = Browser(front.visitor()).open("/save", b"a=1", sent)
+    page.submit("Sign in", name="bob", password=PASSWORD)
+    assert [(seen.method, seen.target) for seen in app.seen] == [("GET", "/edit?a=1")]
 
 
 def test_403_says_who_is_signed_in_and_offers_another_sign_in(front, browser, app):

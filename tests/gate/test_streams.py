@@ -2,6 +2,9 @@
 
 import http.client
 import socket
+import ssl
+import struct
+import threading
 import time
 from contextlib import contextmanager
 
@@ -9,6 +12,7 @@ import pytest
 
 from tests.support import sockets, speak
 from tests.support.browser import Browser
+from tests.support.relay import serving
 from tests.support.site import eventually
 from tests.support.speak import basic
 
@@ -115,6 +119,43 @@ def test_applications_early_refusal_arrives_and_the_rest_of_the_body_is_no_reque
         assert (head.split()[1], b"Connection: close" in head) == (b"413", True)
         client.sendall(b"GET /authd/health HTTP/1.1\r\n\r\n".ljust(98))
         assert sockets.until_closed(client) == b"ok"
+
+
+def test_application_that_says_yes_early_still_gets_all_of_the_body(daemon, listener):
+    with upload(daemon, listener, {"Content-Length": 3}, b"a") as (client, application, _):
+        application.sendall(OK)
+        assert sockets.read_head(client).startswith(b"HTTP/1.1 200")
+        client.sendall(b"bc")
+        assert (sockets.read(application, 3), sockets.until_closed(client)) == (b"abc", b"ok")
+
+
+def test_client_that_leaves_takes_its_request_with_it_and_nobody_is_blamed(daemon, listener):
+    logged = len(daemon.log)
+    for resets in (True, False):
+        with upload(daemon, listener, {"Content-Length": 0}, b"") as (client, application, _):
+            client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", resets, 0))
+            client.close()
+            assert sockets.until_closed(application) == b""
+    assert "failed" not in daemon.log[logged:]
+
+
+def test_socket_to_an_application_that_only_talks_ends_with_its_client(site):
+    def talk(handler):
+        try:
+            sockets.accept(handler)
+            while True:
+                handler.wfile.write(b"news")
+                time.sleep(0.05)
+        except OSError:
+            ended.set()
+
+    ended, context = threading.Event(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.load_cert_chain(site.folder / "tls.crt", site.folder / "tls.key")
+    with serving(lambda seen: talk, context) as app:
+        site.configure(rules=[{"allow": ["anyone"], "upstream": app.url, "upstream_ca": "ca.crt"}])
+        with sockets.upgraded(site.start().port, "/", {}) as (status, connection):
+            assert (status, sockets.read(connection, 9)) == (101, b"hellonews")
+        assert ended.wait(60)
 
 
 def test_rules_own_limit_holds_for_a_length_and_for_chunks(daemon, listener):

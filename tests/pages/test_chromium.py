@@ -1,6 +1,10 @@
 import httplib2
+from cryptography.hazmat.primitives.serialization import NoEncryption
+from cryptography.hazmat.primitives.serialization.pkcs12 import serialize_key_and_certificates
 from selenium.webdriver import Keys
 
+from tests.support import grid, needs
+from tests.support.chromium import Chromium
 from tests.support.relay import serving
 
 
@@ -70,3 +74,23 @@ def test_one_sign_in_serves_a_domain_and_another_domain_has_its_own(site, chromi
         chromium.get(f"http://one.c.test:{site.port}/")
         chromium.find("//p[contains(., 'only under a.test, b.test, and this is one.c.test')]")
     assert "the host of rule 3: add its domain" in site.run("check").stdout
+
+
+def test_holder_of_some_other_certificate_is_not_stopped_at_the_picker(site, tmp_path, monkeypatch):
+    certutil, pk12util = (needs.program(name, "libnss3-tools") for name in ("certutil", "pk12util"))
+    (store := tmp_path / ".pki/nssdb").mkdir(parents=True)
+    other = grid.root().issue("CN=Somebody")
+    bundle = serialize_key_and_certificates(
+        b"a", other.key, other.certificate, None, NoEncryption()
+    )
+    (tmp_path / "other.p12").write_bytes(bundle)
+    needs.output(certutil, "-N", "--empty-password", "-d", f"sql:{store}")
+    needs.output(
+        certutil, "-A", "-n", "ca", "-t", "C,,", "-i", site.folder / "ca.crt", "-d", f"sql:{store}"
+    )
+    needs.output(pk12util, "-i", tmp_path / "other.p12", "-W", "", "-d", f"sql:{store}")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    with Chromium(tmp_path / "profile") as chromium:
+        chromium.set_page_load_timeout(60)
+        chromium.get(f"{site.start().tls_url}/authd/sign-in")
+        chromium.find("//h1[.='Sign in']")

@@ -4,7 +4,8 @@ from cryptography.x509.oid import NameOID
 from hypothesis import given
 from hypothesis import strategies as st
 
-from authd.pki.gridmap import read_gridmap
+from authd.model.text import fold_name
+from authd.pki.gridmap import account_names, read_gridmap
 from authd.pki.names import DistinguishedName
 
 parse = DistinguishedName.parse
@@ -65,10 +66,41 @@ def test_grid_mapfile_as_people_have_it(tmp_path, encoding):
 
     gridmap = read_gridmap(tmp_path / "map")
 
-    assert {str(subject): account for subject, account in gridmap.accounts.items()} == {
-        "/O=x/CN=Jürgen": "first",
-        '/O=x/CN=The "Boss" A': "boss",
-        "/O=x/CN=bare": "bare",
+    assert gridmap.entries == {
+        parse("/O=x/CN=Jürgen").key: "first",
+        parse('/O=x/CN=The "Boss" A').key: "boss",
+        parse("/O=x/CN=bare").key: "bare",
     }
     (problem,) = gridmap.problems
     assert "line 7" in problem
+
+
+def test_grid_mapfile_as_globus_reads_it(tmp_path):
+    lines = [
+        r'"/CN=J\\xC3\\xBCrgen" alice bob',
+        r'"/CN=a\\x41" literal',
+        '"/jurisdictionC=DE/unstructuredAddress=x/telephoneNumber=+49 1/CN=y" rare',
+    ]
+    (tmp_path / "map").write_text("\n".join(lines))
+    gridmap = read_gridmap(tmp_path / "map")
+    rare = name(
+        (NameOID.JURISDICTION_COUNTRY_NAME, "DE"),
+        (x509.ObjectIdentifier("1.2.840.113549.1.9.8"), "x"),
+        (x509.ObjectIdentifier("2.5.4.20"), "+49 1"),
+        (NameOID.COMMON_NAME, "y"),
+    )
+    people = [name((NameOID.COMMON_NAME, each)) for each in ("Jürgen", r"a\x41")]
+    assert [gridmap.entry(each) for each in (*people, rare)] == ["alice bob", "literal", "rare"]
+    assert account_names("alice bob") == ["alice bob", "alice"]
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [("Strauß", "Strauss"), ("Ａnn", "Ann"), ("\u212aim", "Kim"), ("ﬁn", "fin"), ("a\xa0b", "a b")],
+)
+def test_names_that_look_alike_are_two_people_with_two_accounts(one, other):
+    one, other = (name((NameOID.COMMON_NAME, each)) for each in (one, other))
+    assert one != other
+    assert fold_name(one.account_names()[-1]) not in map(fold_name, other.account_names())
+    for each in (one, other):
+        assert {parse(spelling) for spelling in each.account_names()} == {each}

@@ -54,13 +54,13 @@ def test_regular_expression_is_held_to_the_whole_parsed_name(pattern, subject, e
     "spelling",
     ["Groß Ann", "GROß ANN", " groß   ann", "\uff27roß Ann", "Gross\u00a0Ann", "GRO\u017fs Ann"],
 )
-def test_spellings_that_are_one_person_get_one_verdict(spelling):
+def test_denial_holds_for_every_spelling_and_look_alike(spelling):
     rules = parse_namespaces(
         'TO Issuer SELF PERMIT Subject "/O=a/.*"\n'
         'TO Issuer SELF DENY Subject "/O=a/CN=Groß Ann(/.*)?"'.encode()
     )
     subject = f"/O=a/CN={spelling}"
-    assert allowed(rules, subject) == [name(subject) != name("/O=a/CN=Groß Ann")] == [False]
+    assert allowed(rules, subject) == [False]
     assert allowed(rules, f"{subject}e") == [True]
 
 

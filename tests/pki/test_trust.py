@@ -1,6 +1,9 @@
 import pytest
 from cryptography import x509
-from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.padding import MGF1, PSS
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from authd.errors import Refused
@@ -126,7 +129,7 @@ def test_delta_crl_revokes(root, verdict, tmp_path, announced):
     assert (verdict(revoked), verdict(good)) == ("revoked", "good")
 
 
-def test_indirect_crl_cannot_be_checked_so_it_refuses(root, verdict, tmp_path):
+def test_indirect_crl_counts_while_its_signer_does(root, verdict, tmp_path):
     signer = root.issue("CN=CRL Signer", grid.usage("crl_sign"))
     point = x509.DistributionPoint(
         None, None, None, [x509.DirectoryName(signer.certificate.subject)]
@@ -135,5 +138,51 @@ def test_indirect_crl_cannot_be_checked_so_it_refuses(root, verdict, tmp_path):
     user = sub.issue(NAME, x509.CRLDistributionPoints([point]))
     root.trusted_in(tmp_path, root.crl())
     assert verdict(user) == "good"
-    signer.trusted_in(tmp_path, signer.crl(user, indirect=True))
-    assert verdict(user) == "crl"
+    signer.trusted_in(tmp_path, signer.crl(user, indirect=True, of=sub))
+    other = sub.issue(NAME, x509.CRLDistributionPoints([point]))
+    assert (verdict(user), verdict(other)) == ("revoked", "good")
+    root.trusted_in(tmp_path, root.crl(signer))
+    assert verdict(other) == "crl"
+
+
+def test_crl_from_a_clock_that_is_a_little_ahead_counts(root, verdict, tmp_path):
+    revoked, good = root.issue(NAME), root.issue(NAME)
+    root.trusted_in(tmp_path, root.crl(revoked, start=2 / 1440))
+    assert (verdict(revoked), verdict(good)) == ("revoked", "good")
+    root.trusted_in(tmp_path, root.crl(start=1 / 24))
+    assert verdict(good) == "crl"
+
+
+@pytest.mark.parametrize("kind", ["ECDSA", "Ed25519", "PSS"])
+def test_crl_is_held_to_its_signature_of_any_kind(verdict, tmp_path, kind):
+    def new_key():
+        if kind == "PSS":
+            return rsa.generate_private_key(65537, 2048)
+        return (
+            ec.generate_private_key(ec.SECP384R1())
+            if kind == "ECDSA"
+            else Ed25519PrivateKey.generate()
+        )
+
+    (root := grid.root()).trusted_in(tmp_path)
+    sub = root.authority("CN=Sub", key=new_key())
+    signing = {
+        "ECDSA": {"algorithm": hashes.SHA384()},
+        "Ed25519": {"algorithm": None},
+        "PSS": {"algorithm": hashes.SHA256(), "rsa_padding": PSS(MGF1(hashes.SHA256()), 32)},
+    }[kind]
+    revoked, good = sub.issue(NAME), sub.issue(NAME)
+    sub.trusted_in(tmp_path, sub.crl(revoked, filler=500, **signing))
+    assert (verdict(revoked), verdict(good)) == ("revoked", "good")
+    sub.trusted_in(tmp_path, grid.Holder(sub.certificate, new_key()).crl(**signing))
+    assert verdict(good) == "crl"
+
+
+def test_only_the_file_that_has_changed_is_read_again(root, tmp_path):
+    other = grid.root()
+    root.trusted_in(tmp_path, root.crl())
+    other.trusted_in(tmp_path, other.crl())
+    before = Trust(tmp_path, Policy())
+    other.trusted_in(tmp_path, other.crl())
+    kept = set(before.revocations.all) & set(Trust(tmp_path, Policy()).revocations.all)
+    assert [crl.issuer_name for crl in kept] == [root.certificate.subject]

@@ -3,12 +3,14 @@ import hashlib
 import secrets
 import socket
 import ssl
+import xmlrpc.client
 
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.padding import PKCS1v15
 
 from tests.support import grid, speak
+from tests.support.relay import serving
 from tests.support.speak import Clarens, b64, basic, rpc
 
 NAME = "CN=Ann,O=Grid,DC=org"
@@ -313,3 +315,26 @@ def test_account_whose_name_and_password_look_like_a_pair_logs_in(visitor):
     visitor.site.add_user("ab" * 20, NONCE)
     visitor.site.advance(1)
     assert visitor.whoami(basic("ab" * 20, NONCE)).json["scheme"] == "basic"
+
+
+def test_root_is_served_by_a_setting_and_the_applications_methods_are_listed(site):
+    def call(method, *params, headers=None):
+        body = xmlrpc.client.dumps(params, method)
+        reply = visitor.post("/clarens/", body, session.pair if headers is None else headers)
+        return xmlrpc.client.loads(reply.body)[0][0]
+
+    def listing(seen):
+        names = ["file.read", "echo.echo", *[f"of.{seen.headers['Remote-User']}"]]
+        return xmlrpc.client.dumps((names,), methodresponse=True).encode()
+
+    visitor = site.start().visitor()
+    session = speak.Clarens(visitor).login()
+    assert (call("echo.echo", "a"), call("echo.hostname")) == ("a", ["127.0.0.1", "127.0.0.1"])
+    with serving(listing) as app:
+        site.configure(schemes={"clarens": {"echo": "array", "upstream": app.url}}).reload()
+        assert (call("echo.echo", "a"), len(call("echo.hostname"))) == (["a"], 2)
+        assert call("system.listMethods")[-3:] == ["echo.hostname", "file.read", "of.bob"]
+        assert [call("system.listMethods", headers={})[-1] for _ in range(3)] == ["of."] * 3
+        assert len(app.seen) == 2
+        app.answer = lambda seen: None
+        assert call("system.listMethods")[-1] == "echo.hostname"

@@ -71,7 +71,7 @@ def test_new_policy_ends_live_sessions_and_a_damaged_one_suspends_them(clocked, 
 
 def test_check_warns_only_where_names_are_matched_across_unlimited_cas(clocked, folder):
     def warnings():
-        return [f["message"] for f in clocked.json("check") if f["level"] == "warning"]
+        return [f["message"] for f in clocked.json("check") if "can sign another" in f["message"]]
 
     map_to(clocked, Ann="bob")
     assert warnings() == []
@@ -98,6 +98,7 @@ def bind(site, holder, how):
     if how == "names":
         with closing(sqlite3.connect(site.folder / "accounts.db")) as db, db:
             assert db.execute("DELETE FROM site WHERE name LIKE 'scheme clarens %'").rowcount == 1
+            db.execute("UPDATE certificates SET name = replace(name, 'exact ', '')")
             query = "SELECT name FROM certificates WHERE name LIKE 'issued %'"
             assert (
                 db.execute(query)

@@ -7,7 +7,7 @@ from functools import cache
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from OpenSSL.crypto import X509
 
 INHERIT_ALL = bytes.fromhex("06082b06010505071501")
@@ -57,7 +57,10 @@ class Holder:
             builder = builder.add_extension(extension, critical)
         if self.certificate and (identifier := _key_identifier(self.certificate)):
             builder = builder.add_extension(identifier, False)
-        certificate = builder.sign(self.key or key, digest or hashes.SHA256())
+        digest = (
+            None if isinstance(self.key, ed25519.Ed25519PrivateKey) else digest or hashes.SHA256()
+        )
+        certificate = builder.sign(self.key or key, digest)
         return Holder(certificate, key, [self.certificate, *self.above] if self.certificate else [])
 
     def authority(self, name, *extensions, **options):
@@ -75,15 +78,29 @@ class Holder:
         name = f"CN={next(_numbers)},{self.certificate.subject.rfc4514_string()}"
         return self.issue(name, x509.UnrecognizedExtension(_PROXY_INFO, info), **options)
 
-    def crl(self, *revoked, end=7, delta_of=None, filler=0, indirect=False):
+    def crl(
+        self,
+        *revoked,
+        end=7,
+        delta_of=None,
+        filler=0,
+        indirect=False,
+        of=None,
+        start=None,
+        **signing,
+    ):
         serials = [holder.certificate.serial_number for holder in revoked]
         when = days(-1).replace(tzinfo=None)
+        issuer = of and x509.CertificateIssuer([x509.DirectoryName(of.certificate.subject)])
+        named = [x509.Extension(issuer.oid, True, issuer)] if of else []
         entries = [
-            x509.RevokedCertificateBuilder(serial, when).build()
+            x509.RevokedCertificateBuilder(serial, when, named).build()
             for serial in (*serials, *range(2**150, 2**150 + filler))
         ]
         builder = x509.CertificateRevocationListBuilder(revoked_certificates=entries)
-        builder = builder.issuer_name(self.certificate.subject).last_update(days(min(end, 0) - 0.5))
+        builder = builder.issuer_name(self.certificate.subject).last_update(
+            days(start or min(end, 0) - 0.5)
+        )
         builder = builder.next_update(days(end)).add_extension(
             x509.CRLNumber(next(_numbers)), False
         )
@@ -93,7 +110,7 @@ class Holder:
         if delta_of is not None:
             number = delta_of.extensions.get_extension_for_class(x509.CRLNumber).value.crl_number
             builder = builder.add_extension(x509.DeltaCRLIndicator(number), True)
-        return builder.sign(self.key, hashes.SHA256())
+        return builder.sign(self.key, **signing or {"algorithm": hashes.SHA256()})
 
     @property
     def chain(self):

@@ -29,8 +29,10 @@ from authd.model.rule import RuleSettings
 from authd.model.rules import Rules
 from authd.model.targets import Target
 from authd.pki import gridmap, namespaces
-from authd.pki.files import parse_certificates, parse_crls
+from authd.pki.crls import parse_crls
+from authd.pki.files import parse_certificates
 from authd.pki.names import DistinguishedName
+from authd.schemes.certificate import wire as certificate_header
 from authd.schemes.livejournal import forwarding
 from authd.schemes.livejournal import wire as livejournal
 from authd.schemes.pixelpost import transports
@@ -151,6 +153,10 @@ PARSERS = {
     "crl": (parse_crls, PEM.format("X509 CRL")),
     "slash-name": (distinguished_name, r"/DC=a/CN=b\/c\xC3+UID=d"),
     "comma-name": (distinguished_name, r'CN="a,b",1.2.3=#160161,O=\C3'),
+    "certificate header": (
+        partial(certificate_header.parse, chain=b":MIIB:", limit=10),
+        'By=a;Subject="b,\\"";Cert="-----BEGIN%20CERTIFICATE-----MIIB-----END%20CERTIFICATE-----"',
+    ),
     "grid-mapfile": (partial(gridmap.parse, name="map"), '"/O=a/CN=b \\"c" bob,ann # d\n/O=e f\n'),
     "signing-policy": (
         partial(policy_file, namespaces.parse_signing_policy),

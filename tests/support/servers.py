@@ -23,7 +23,7 @@ def running(command, port, log, **options):
         process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output, **options)
 
     def ready():
-        assert process.poll() is None, log.read_text()
+        assert process.poll() is None, log.read_text()[-4000:]
         return is_listening(port)
 
     try:

@@ -66,12 +66,15 @@ class Visitor:
     site: "Site"
     address: str
     tls: ssl.SSLContext | None = None
+    server_name: str = "127.0.0.1"
 
     def request(self, method, path, body=None, headers=()):
         options = {"timeout": 60, "source_address": (self.address, 0)}
         if self.tls:
             port = self.site.tls_port
-            connection = http.client.HTTPSConnection("127.0.0.1", port, context=self.tls, **options)
+            connection = http.client.HTTPSConnection(
+                self.server_name, port, context=self.tls, **options
+            )
         else:
             connection = http.client.HTTPConnection("127.0.0.1", self.site.port, **options)
         pairs = list(headers.items() if isinstance(headers, dict) else headers)

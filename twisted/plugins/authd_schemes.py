@@ -1,4 +1,5 @@
 from authd.schemes.basic.plugin import BasicPlugin
+from authd.schemes.certificate.plugin import CertificatePlugin
 from authd.schemes.clarens.plugin import ClarensPlugin
 from authd.schemes.livejournal.plugin import LiveJournalPlugin
 from authd.schemes.pixelpost.plugin import PixelpostPlugin
@@ -6,6 +7,7 @@ from authd.schemes.trylogin.plugin import TryLoginPlugin
 from authd.schemes.wsse.plugin import WSSEPlugin
 
 basic = BasicPlugin()
+certificate = CertificatePlugin()
 clarens = ClarensPlugin()
 livejournal = LiveJournalPlugin()
 pixelpost = PixelpostPlugin()

@@ -15,7 +15,7 @@ from twisted.mail.interfaces import IChallengeResponse
 from twisted.web.server import Request
 from zope.interface import implementer
 
-from authd.errors import Blame, Malformed, Refused, TooLarge
+from authd.errors import Blame, Malformed, Refused
 from authd.interfaces import (
     Account,
     Client,
@@ -30,11 +30,11 @@ from authd.interfaces import (
 from authd.schemes.clarens import wire
 from authd.toolkit.certificates import (
     BadCertificate,
+    ClientCertificate,
     Holders,
     Use,
     Verified,
     peer_certificates,
-    to_der,
 )
 from authd.toolkit.checkers import SchemeChecker
 from authd.toolkit.headers import authorization, basic_pair
@@ -47,10 +47,6 @@ _SESSION_PASSWORD = re.compile(rb"[A-Za-z0-9+/]{27}=")
 
 
 class IHandshake(ILoginCredentials):
-    pass
-
-
-class ITLSCertificate(ILoginCredentials):
     pass
 
 
@@ -83,14 +79,6 @@ class Handshake:
 
     def moreChallenges(self) -> bool:
         return False
-
-
-@implementer(ITLSCertificate)
-@dataclass(frozen=True)
-class TLSCertificate:
-    der: tuple[bytes, ...]
-    name = None
-    cleartext = False
 
 
 @dataclass(frozen=True)
@@ -181,18 +169,6 @@ class HandshakeChecker(SchemeChecker):
             raise
 
 
-class TLSCertificateChecker(SchemeChecker):
-    credentialInterfaces = (ITLSCertificate,)
-
-    def __init__(self, context: ISchemeContext, holders: Holders) -> None:
-        super().__init__(context)
-        self._holders = holders
-
-    async def check(self, credentials: TLSCertificate) -> Proof:
-        verified = await self._holders.verify(credentials.der, Use.SIGN)
-        return Proof(await self._holders.account(verified))
-
-
 @implementer(IDeclaredCredentials)
 class PairFactory:
     """Shares the Basic header with passwords, and is asked first."""
@@ -230,20 +206,17 @@ class PairFactory:
     def getChallenge(self, request: Request) -> dict[str, str]:
         return {}
 
-    def decode(self, response: bytes, request: Request) -> Handshake | TLSCertificate:
+    def decode(self, response: bytes, request: Request) -> Handshake | ClientCertificate:
         nonce, password = basic_pair(response)
         if password != wire.BY_TLS:
             handshake = Handshake(nonce, self._context.client(request))
             handshake.setResponse(password)
             return handshake
         if chain := self._tls_chain(request):
-            return TLSCertificate(chain)
+            return ClientCertificate(chain)
         raise Malformed("the password BROWSER needs a client certificate, over TLS to authd itself")
 
     def _tls_chain(self, request: Request) -> tuple[bytes, ...]:
         if self._context.client(request).forwarded:
             return ()
-        chain = peer_certificates(request.transport)
-        if len(chain) > (limit := self._context.limits.chain_certificates):
-            raise TooLarge(f"there are more certificates than limits.chain_certificates ({limit})")
-        return tuple(map(to_der, chain))
+        return peer_certificates(request.transport, self._context.limits.chain_certificates)

@@ -10,21 +10,23 @@ from authd.errors import Misconfigured
 from authd.interfaces import ISchemeContext, ISchemePlugin, Scheme
 from authd.schemes.clarens import cred
 from authd.schemes.clarens.resource import Clarens
-from authd.toolkit.certificates import Holders, Policy, read_identity, read_passphrase
+from authd.toolkit.certificates import (
+    CertificateChecker,
+    Holders,
+    TrustSettings,
+    read_identity,
+    read_passphrase,
+)
 from authd.toolkit.settings import Paths, Positive
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(TrustSettings):
     paths: Paths = ("/clarens/", "/xmlrpc/clarens_server.py")
     certificate: Path = Path("clarens.crt")
     key: Path = Path("clarens.key")
     key_passphrase_file: Path | None = None
-    ca_directory: Path = Path("trusted")
-    require_crl: bool = False
-    allow_limited_proxies: bool = False
-    grid_mapfile: Path | None = None
-    unmapped: Literal["refuse", "dn"] = "refuse"
+    echo: Literal["value", "array"] = "value"
     session_idle: Positive = 12 * 3600
     upstream: str | None = None
     upstream_ca: Path | None = None
@@ -42,22 +44,15 @@ class ClarensPlugin:
         chain, key = read_identity(settings.certificate, settings.key, passphrase)
         if not isinstance(key, rsa.RSAPrivateKey) or key.key_size < 2048:
             raise Misconfigured(f"{settings.key} must be an RSA key of 2048 bits or more")
-        holders = Holders(
-            context,
-            settings.ca_directory,
-            Policy(settings.require_crl, settings.allow_limited_proxies),
-            settings.grid_mapfile,
-            adopt_unmapped=settings.unmapped == "dn",
-            source=self.name,
-        )
+        holders = Holders(context, settings, self.name)
         pairs = cred.Pairs(context, settings.session_idle)
         upstream = (
             context.upstream(settings.upstream, settings.upstream_ca) if settings.upstream else None
         )
-        responder = Clarens(context, pairs, holders, chain, key, upstream)
+        responder = Clarens(context, pairs, holders, chain, key, upstream, settings.echo == "array")
         checkers = [
             cred.HandshakeChecker(context, pairs, holders),
-            cred.TLSCertificateChecker(context, holders),
+            CertificateChecker(context, holders),
         ]
         return Scheme(
             checkers=checkers,
@@ -69,4 +64,5 @@ class ClarensPlugin:
             title="Clarens",
             certificates=[chain[0]],
             warnings=holders.problems,
+            authorities=holders,
         )

@@ -2,7 +2,8 @@
 
 import base64
 import secrets
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 from cryptography import x509
@@ -13,7 +14,9 @@ from authd.errors import AuthdError, Malformed, Refused, Throttled, UpstreamFail
 from authd.interfaces import Identity, ISchemeContext, IUpstream, Reply
 from authd.schemes.clarens import cred, wire
 from authd.toolkit import xmlrpc
+from authd.toolkit.caches import Merged, Recent
 from authd.toolkit.certificates import (
+    ClientCertificate,
     Holders,
     Use,
     Verified,
@@ -29,7 +32,9 @@ from authd.toolkit.forms import Bounds
 from authd.toolkit.headers import NoCredentials, authorization, basic_pair
 from authd.toolkit.replies import public_text
 from authd.toolkit.resources import Endpoint, body_size, in_thread_if_large, parse_body
-from authd.toolkit.text import printable
+from authd.toolkit.text import decode, printable
+
+_LISTED_SECONDS = 30
 
 
 class Clarens(Endpoint):
@@ -41,8 +46,12 @@ class Clarens(Endpoint):
         chain: Sequence[x509.Certificate],
         key: rsa.RSAPrivateKey,
         upstream: IUpstream | None,
+        for_root: bool,
     ) -> None:
         super().__init__()
+        self._for_root = for_root
+        self._listed: Recent[list[str]] = Recent(context.clock, _LISTED_SECONDS, size=1)
+        self._listing: Merged[list[str]] = Merged()
         self._upstream = upstream
         self._context = context
         self._pairs = pairs
@@ -52,13 +61,15 @@ class Clarens(Endpoint):
         self._key = key
         bounds = Bounds.of(context.limits, forwards=upstream is not None)
         self._parse = partial(xmlrpc.parse_call, nesting=context.limits.nesting, bounds=bounds)
-        self._methods: Mapping[str, Callable[[Request, xmlrpc.Call], Awaitable[object]]] = {
+        self._methods: dict[str, Callable[[Request, xmlrpc.Call], Awaitable[object]]] = {
             "echo.echo": self._echo,
             "system.auth": self._auth,
             "system.auth2": self._auth2,
             "system.listMethods": self._list_methods,
             "system.logout": self._logout,
         }
+        if for_root or upstream is None:  # otherwise it is the application's to answer
+            self._methods["echo.hostname"] = self._hostname
 
     async def respond(self, request: Request) -> Reply:
         call, size = await parse_body(request, self._parse), body_size(request)
@@ -124,7 +135,7 @@ class Clarens(Endpoint):
     async def _auth2(self, request: Request, call: xmlrpc.Call) -> list[str]:
         nonce = wire.require_nonce(basic_pair(_basic(request))[0])
         credentials = self._factory.decode(_basic(request), request)
-        if not isinstance(credentials, cred.TLSCertificate):
+        if not isinstance(credentials, ClientCertificate):
             raise Malformed("system.auth2 takes the password BROWSER")
         identity = await self._context.login(request, credentials)
         verified = await self._holders.verify(credentials.der, Use.SIGN)
@@ -144,10 +155,39 @@ class Clarens(Endpoint):
 
     async def _echo(self, request: Request, call: xmlrpc.Call) -> object:
         await self._log_in(request)
-        return call.params[0] if len(call.params) == 1 else call.params
+        return call.params if self._for_root or len(call.params) != 1 else call.params[0]
+
+    async def _hostname(self, request: Request, call: xmlrpc.Call) -> list[str]:
+        await self._log_in(request)
+        name = request.getRequestHostname() if request.getHeader(b"Host") else b"localhost"
+        return [printable(decode(name)), getattr(request.getHost(), "host", "127.0.0.1")]
 
     async def _list_methods(self, request: Request, call: xmlrpc.Call) -> list[str]:
-        return list(self._methods)
+        """It needs no login. For strangers, the application is asked only now and then."""
+        identity, theirs = None, []
+        if self._upstream is not None and authorization(request, b"basic") is not None:
+            with suppress(Refused, Malformed):
+                identity = await self._log_in(request)
+        if self._upstream is not None:
+            ask = partial(self._methods_of, self._upstream, request, identity)
+            if identity is not None:
+                theirs = await ask()
+            elif (known := self._listed.get(None)) is None:
+                self._listed.put(None, theirs := await self._listing.run(None, ask))
+            else:
+                theirs = known
+        return list(dict.fromkeys([*self._methods, *theirs]))
+
+    async def _methods_of(
+        self, upstream: IUpstream, request: Request, identity: Identity | None
+    ) -> list[str]:
+        asked = xmlrpc.dump_call("system.listMethods", [])
+        with suppress(UpstreamFailed, Malformed, xmlrpc.Fault):  # it need not have that method
+            body = (await upstream.post(request, identity, asked, "text/xml")).body
+            parse = partial(xmlrpc.parse_response, body, self._context.limits.nesting)
+            if isinstance(names := await in_thread_if_large(request, len(body), parse), list):
+                return [name.text for name in names if isinstance(name, xmlrpc.Scalar)]
+        return []
 
     async def _log_in(self, request: Request) -> Identity:
         return await self._context.login(request, self._factory.decode(_basic(request), request))
