@@ -5,7 +5,7 @@ FUZZ_SECONDS ?= 30
 BIN = .venv/bin
 CONDA = .venv/conda.installed .venv/conda-old.installed
 
-.PHONY: run test drivers proxies lint bench fuzz lock deb
+.PHONY: run test drivers proxies lint bench fuzz lock deb vm-test
 
 run: .venv/run.installed
 	@PATH="$(BIN):$$PATH" sh examples/demo.sh demo $(PORT) $(TLS_PORT)
@@ -39,6 +39,9 @@ deb:
 	cp -r LICENSE README.md setup.py pyproject.toml authd twisted debian docs etc requirements build/deb/source
 	cd build/deb/source && dpkg-buildpackage --build=binary --no-sign >../log 2>&1 || { tail -30 ../log; exit 1; }
 	mv build/deb/*.deb dist/
+
+vm-test:
+	.ci/vm
 
 DRIVERS = --extra ldap --extra pam --extra postgres --extra redis
 LOCK = $(BIN)/uv pip compile -q --universal --generate-hashes --python-version 3.11 --no-header --no-annotate

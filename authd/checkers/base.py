@@ -11,6 +11,7 @@ from zope.interface import implementer
 
 from authd.errors import Refused
 from authd.model.text import decode
+from authd.passwords.sources import Typed
 from authd.runtime.concurrency import Pool
 
 
@@ -19,6 +20,8 @@ class PasswordChecker(ABC):
     """Each has threads of its own, so one that hangs holds up no other."""
 
     credentialInterfaces = (IUsernamePassword,)
+    tries_spellings = False
+    """Whether `check` wants the password as it was typed, and not in its composed form."""
 
     def __init__(self, kind: str, threads: int) -> None:
         from twisted.internet import reactor
@@ -41,7 +44,9 @@ class PasswordChecker(ABC):
         return None
 
     def requestAvatarId(self, credentials: Any) -> Deferred[Any]:
-        return Deferred.fromCoroutine(self._check(credentials.username, credentials.password))
+        typed = credentials.as_typed if isinstance(credentials, Typed) else None
+        password = typed if typed and self.tries_spellings else credentials.password
+        return Deferred.fromCoroutine(self._check(credentials.username, password))
 
     async def _check(self, name: bytes, password: bytes) -> bytes:
         # LDAP takes an empty password for an anonymous bind, and C ends a string at a NUL.

@@ -1,13 +1,9 @@
-"""`ldap:SETTINGSFILE`: search for the user, then bind as the user.
-
-Each question has a connection to itself, so there is none to go stale when a server restarts.
-"""
+"""`ldap:SETTINGSFILE`: search for the user, then bind as the user."""
 
 import re
-import ssl
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -19,7 +15,11 @@ from twisted.logger import Logger
 from zope.interface import implementer
 
 from authd.checkers.base import PasswordChecker, must_change, wrong
-from authd.checkers.ldapstatus import ATTRIBUTES, Entry
+from authd.checkers.ldap_connection import Server, connect
+from authd.checkers.ldap_entries import ATTRIBUTES, Entry
+from authd.checkers.ldap_search import all_names, search
+from authd.checkers.ldap_servers import Servers, cause, close
+from authd.checkers.ldap_spellings import Spellings
 from authd.errors import Misconfigured, Unavailable
 from authd.interfaces import IDirectory, User
 from authd.model.records import Positive
@@ -28,7 +28,6 @@ from authd.runtime.validation import read_file
 from authd.web.address import is_local_host
 
 _CHANGE_AFTER_RESET = 2  # among the password policy's errors
-_SYSTEM_CAS = "/etc/ssl/certs/ca-certificates.crt"
 _NO_ID = (
     "the directory of {} shows no lasting ID such as entryUUID, and may hide locks too: let bind_dn"
     " read the entries' operational attributes, or whoever is locked or replaced keeps their keys"
@@ -58,9 +57,17 @@ class Settings:
     group_attribute: str = "cn"
     timeout: Positive = 4
 
+    @property
+    def urls(self) -> list[str]:
+        return re.split(r"(?i)[\s,]*\s[\s,]*|,(?=ldap[si]?:)", self.url.strip())
+
     def __post_init__(self) -> None:
-        for url in self.url.split() or [""]:
-            parts = urlsplit(url)
+        for url in self.urls:
+            try:
+                parts = urlsplit(url)
+                (parts.hostname or "").encode("idna"), parts.port
+            except ValueError:
+                raise Misconfigured(f"url: {url} has a bad host or port") from None
             if parts.scheme not in ("ldap", "ldaps", "ldapi"):
                 raise Misconfigured("url must start with ldap://, ldaps:// or ldapi://")
             if (
@@ -80,6 +87,7 @@ class Settings:
 @implementer(IDirectory)
 class LDAPChecker(PasswordChecker):
     fresh_seconds = 15
+    tries_spellings = True
     _lacks_ids = False
     _log = Logger(namespace="authd")
 
@@ -87,35 +95,31 @@ class LDAPChecker(PasswordChecker):
         super().__init__("ldap", threads=8)
         self._file = Path(argument)
         self._settings = read_file(self._file, Settings)
+        self._servers = Servers(self._settings.urls, self._connect, partial(self._find, "authd"))
+        self._spellings = Spellings()
 
     @property
     def warnings(self) -> Sequence[str]:
-        found = [_NO_ID.format(self._file)] * self._lacks_ids
+        found = [_NO_ID.format(self._file)] * self._lacks_ids + self._servers.problems
         if self._settings.bind_password and self._file.stat().st_mode & 0o007:
             found.append(f"{self._file} is open to every user: run `chmod o= {self._file}`")
         return found
 
     async def check(self, name: str, password: str) -> str:
-        return await self.pool.run(self._bind_as, name, password)
+        return await self.pool.run(self._servers.ask, partial(self._log_in, name, password))
 
     async def look_up(self, name: str) -> User | None:
-        user = await self.pool.run(self._describe, name)
+        user: User | None = await self.pool.run(self._servers.ask, partial(self._describe, name))
         if user is not None and user.id is None and not self._lacks_ids:
             self._lacks_ids = True
             self._log.warn("{warning}", warning=_NO_ID.format(self._file))
         return user
 
-    def _bind_as(self, name: str, password: str) -> str:
-        with self._connection() as connection:
-            entries = self._find(connection, name)
-            if len(entries) != 1:
-                raise wrong(f"{len(entries)} entries have that name")
-            try:
-                *_, told = connection.simple_bind_s(
-                    entries[0].dn, password, [PasswordPolicyControl()]
-                )
-            except _REFUSALS as error:
-                raise wrong(_cause(error)) from None
+    def _log_in(self, name: str, password: str, connection: Any) -> str:
+        entries = self._find(name, connection)
+        if len(entries) != 1:
+            raise wrong(f"{len(entries)} entries have that name")
+        told = self._bind_as(entries[0], password, connection)
         # OpenLDAP lets such a bind succeed, so that the password can be changed.
         reset = any(getattr(control, "error", None) == _CHANGE_AFTER_RESET for control in told)
         if reset or entries[0].must_change_password:
@@ -126,27 +130,35 @@ class LDAPChecker(PasswordChecker):
                 return spelling
         raise wrong(f"the entry's {self._settings.name_attribute} is hidden, or spelt otherwise")
 
-    def _describe(self, name: str) -> User | None:
+    def _bind_as(self, entry: Entry, password: str, connection: Any) -> Any:
+        """Returns the controls of the reply."""
+        for form, spelling in self._spellings.to_try(entry, password).items():
+            try:
+                *_, told = connection.simple_bind_s(entry.dn, spelling, [PasswordPolicyControl()])
+            except _REFUSALS as error:
+                refusal = wrong(cause(error))
+                if not isinstance(error, ldap.INVALID_CREDENTIALS):
+                    break
+            else:
+                self._spellings.worked(entry, form)
+                return told
+        raise refusal
+
+    def _describe(self, name: str, connection: Any) -> User | None:
         settings = self._settings
-        with self._connection() as connection:
-            entries = self._find(connection, name)
-            if not entries:
-                return None
-            if len(entries) > 1:
-                raise Unavailable(f"{len(entries)} entries have the name {name}")
-            (entry,) = entries
-            groups = []
-            if settings.group_base is not None:
-                values = {"{dn}": entry.dn, "{name}": name}
-                query = re.sub(
-                    "{dn}|{name}",
-                    lambda m: escape_filter_chars(values[m[0]]),
-                    settings.group_filter,
-                )
-                for group in _search(
-                    connection, settings.group_base, query, [settings.group_attribute]
-                ):
-                    groups += group.values(settings.group_attribute)[:1]
+        entries = self._find(name, connection)
+        if not entries:
+            return None
+        if len(entries) > 1:
+            raise Unavailable(f"{len(entries)} entries have the name {name}")
+        (entry,) = entries
+        groups = []
+        if settings.group_base is not None:
+            values = {"{dn}": entry.dn, "{name}": name}
+            query = re.sub(
+                "{dn}|{name}", lambda m: escape_filter_chars(values[m[0]]), settings.group_filter
+            )
+            groups = all_names(connection, settings.group_base, query, settings.group_attribute)
         return User(
             groups,
             entry.first(settings.full_name_attribute),
@@ -158,66 +170,18 @@ class LDAPChecker(PasswordChecker):
             remember_password=not (entry.must_change_password or entry.may_be_locked_for_now),
         )
 
-    def _find(self, connection: Any, name: str) -> list[Entry]:
+    def _find(self, name: str, connection: Any) -> list[Entry]:
         settings = self._settings
         query = f"(&{settings.filter}({settings.name_attribute}={escape_filter_chars(name)}))"
         wanted = [settings.name_attribute, settings.full_name_attribute, settings.email_attribute]
-        return _search(connection, settings.base, query, [*wanted, *ATTRIBUTES])
+        return search(connection, settings.base, query, [*wanted, *ATTRIBUTES])
 
-    @contextmanager
-    def _connection(self) -> Iterator[Any]:
-        """To the first of the servers that answers."""
-        problems = []
-        for url in self._settings.url.split():
-            connection = None
-            try:
-                connection = ldap.initialize(url)
-                self._set_up(connection, url)
-            except ldap.LDAPError as error:
-                problems.append(f"{url}: {_cause(error)}")
-                _close(connection)
-                continue
-            try:
-                yield connection
-                return
-            except ldap.LDAPError as error:
-                raise Unavailable(f"{url}: {_cause(error)}") from None
-            finally:
-                _close(connection)
-        raise Unavailable("; ".join(problems))
-
-    def _set_up(self, connection: Any, url: str) -> None:
+    def _connect(self, server: Server) -> Any:
         settings = self._settings
-        connection.timeout = settings.timeout
-        connection.set_option(ldap.OPT_TIMEOUT, settings.timeout)
-        connection.set_option(ldap.OPT_NETWORK_TIMEOUT, settings.timeout)
-        connection.set_option(ldap.OPT_REFERRALS, 0)  # they would take passwords elsewhere
-        starttls = settings.starttls and url.lower().startswith("ldap:")
-        if starttls or url.lower().startswith("ldaps:"):
-            ca = settings.ca or ssl.get_default_verify_paths().cafile or _SYSTEM_CAS
-            option = ldap.OPT_X_TLS_CACERTDIR if Path(ca).is_dir() else ldap.OPT_X_TLS_CACERTFILE
-            # Without this, no timeout covers the TLS handshake.
-            connection.set_option(ldap.OPT_CONNECT_ASYNC, True)
-            connection.set_option(option, str(ca))
-            connection.set_option(ldap.OPT_X_TLS_REQUIRE_CERT, ldap.OPT_X_TLS_DEMAND)
-            connection.set_option(ldap.OPT_X_TLS_PROTOCOL_MIN, ldap.OPT_X_TLS_PROTOCOL_TLS1_2)
-            connection.set_option(ldap.OPT_X_TLS_NEWCTX, 0)
-        if starttls:
-            connection.start_tls_s()
-        connection.simple_bind_s(settings.bind_dn, settings.bind_password)
-
-
-def _search(connection: Any, base: str, query: str, attributes: list[str]) -> list[Entry]:
-    found = connection.search_s(base, ldap.SCOPE_SUBTREE, query, attributes)
-    return [Entry(dn, values) for dn, values in found if dn]  # one without is a referral
-
-
-def _close(connection: Any) -> None:
-    if connection is not None:
-        with suppress(ldap.LDAPError):
-            connection.unbind_s()
-
-
-def _cause(error: Exception) -> str:
-    details = error.args[0] if error.args and isinstance(error.args[0], dict) else {}
-    return ": ".join(str(details[k]) for k in ("desc", "info") if details.get(k)) or "timed out"
+        connection = connect(server, settings.starttls, settings.ca, settings.timeout)
+        try:
+            connection.simple_bind_s(settings.bind_dn, settings.bind_password)
+        except BaseException:
+            close(connection)
+            raise
+        return connection

@@ -17,10 +17,11 @@ from authd.daemon.settings import load_settings
 from authd.daemon.state import SiteState
 from authd.errors import Misconfigured, Rejected
 from authd.store import backup as copying
-from authd.store.database import Connection
+from authd.store.database import Connection, Damaged
 from authd.store.masterkey import MasterKey
 from authd.store.schema import ACCOUNTS
 from authd.store.sqlite import SQLite
+from authd.store.stores import set_damaged_aside
 from authd.store.vault import BrokenSeal
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -53,7 +54,10 @@ def restore(file: Path, master_key: Path | None, force: bool, as_json: bool) -> 
         _upgrade(copy)
         with copying.opened(copy) as db:
             their_secret = _verify(db, file, theirs)
-            with closing(SiteState(the_reactor(), settings, restoring=True)) as site:
+            if force:
+                for aside in set_damaged_aside(the_reactor(), settings.store, settings.folder):
+                    note(f"Moved a damaged database to {aside}. Restart authd when this is done.")
+            with closing(SiteState(the_reactor(), settings, creating=True)) as site:
                 accounts = site.stores.accounts
                 move_hash = partial(site.hasher.imported.take_over, ImportedHashes(their_secret))
                 counts = run(
@@ -65,7 +69,7 @@ def restore(file: Path, master_key: Path | None, force: bool, as_json: bool) -> 
 
 def _verify(db: Connection, file: Path, theirs: MasterKey) -> bytes:
     try:
-        sound = db.execute("PRAGMA quick_check").fetchall() == [("ok",)]
+        sound = db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
         secret = theirs.site_secret(db) if sound else None
     except BrokenSeal:
         raise Misconfigured(
@@ -80,6 +84,8 @@ def _verify(db: Connection, file: Path, theirs: MasterKey) -> bytes:
 def _upgrade(copy: Path) -> None:
     try:
         SQLite(the_reactor(), copy, ACCOUNTS).migrate()
+    except Damaged:
+        raise Rejected(f"{copy.name} is damaged, or is no backup") from None
     except Misconfigured as error:
         raise Rejected(str(error).replace(str(copy), copy.name)) from None
 

@@ -25,6 +25,7 @@ from authd.passwords.directory_sync import DirectorySync
 from authd.passwords.sources import Source
 from authd.pki.names import describe
 from authd.web.headers import SESSION
+from authd.web.internals import require_internals
 
 Finding = tuple[str, str]
 
@@ -39,15 +40,19 @@ async def check(site: SiteState, as_json: bool) -> int:
 
     An error ends with status 1, and a warning does not.
     """
+    require_internals()
     settings = site.settings
     for description in (*settings.server.listen, *settings.server.listen_tls):
         if not description.startswith("systemd:"):  # those exist only under systemd
             endpoint(site.reactor, description, settings.folder)
     with closing(Configuration(site, settings)) as configuration:
+        site.stores.verify()
         await site.stores.ping()
+        await site.stores.try_writes()
+        configuration.audit.require_room()
         findings = [
             ("ok", f"{settings.file} turns on {', '.join(configuration.schemes) or 'no scheme'}"),
-            ("ok", "the stores answer, and the master key opens them"),
+            ("ok", "the stores answer, take writes, and open with the master key"),
             *[
                 await _try(s, configuration.directories)
                 for s in configuration.directories.sources.values()

@@ -56,7 +56,7 @@ def init(
         **_certificates([*hosts, "localhost", "127.0.0.1", "::1"]),
     }
     with new_files({folder / name: content for name, content in contents.items()}):
-        SiteState(the_reactor(), load_settings(settings_file)).close()
+        SiteState(the_reactor(), load_settings(settings_file), creating=True).close()
 
     if as_json:
         print_json({"config": str(settings_file.absolute()), "port": port, "tls_port": tls_port})

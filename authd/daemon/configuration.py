@@ -79,7 +79,7 @@ class Configuration:
         checker = checker_scheme.build(self._context(CHECKER))
         self.login.add_scheme(CHECKER, checker.checkers, checker.wait_checkers)
         self._route("/authd/whoami", Whoami(self._headers))
-        self._route("/authd/health", Health(stores))
+        self._route("/authd/health", Health(stores, self.audit, state.counters, clock))
         self.schemes = {name: self._serve(name) for name in settings.schemes}
         if settings.pages.enabled:
             self._serve(SESSION)

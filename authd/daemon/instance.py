@@ -14,6 +14,7 @@ from authd.daemon.state import SiteState
 from authd.errors import Misconfigured, Unavailable
 from authd.model.rule import Rule
 from authd.runtime.faults import internal_error
+from authd.web.internals import require_internals
 from authd.web.pacing import Pacer
 from authd.web.routes import Router, Routes
 
@@ -31,6 +32,7 @@ class Instance:
     _log = Logger(namespace="authd")
 
     def __init__(self, reactor: Any, settings: Settings, in_use: Callable[[Routes], bool]) -> None:
+        require_internals()
         self.state = SiteState(reactor, settings, serving=True)
         self.configuration = Configuration(self.state, settings)
         routes, clients = self.configuration.routes, self.configuration.clients

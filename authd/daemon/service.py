@@ -9,7 +9,7 @@ from twisted.application.service import Service
 from twisted.internet.defer import Deferred, DeferredLock, maybeDeferred
 from twisted.logger import Logger
 
-from authd.daemon import notify
+from authd.daemon import notify, signals
 from authd.daemon.listeners import Listener, listen
 from authd.daemon.server import Server
 from authd.daemon.settings import Settings, load_settings, without_restart
@@ -31,9 +31,11 @@ class Daemon(Service):
     def __init__(self, reactor: Any, settings: Settings) -> None:
         if not settings.server.listen and not settings.server.listen_tls:
             raise Misconfigured("server.listen and server.listen_tls are both empty")
+        signals.hold(signal.SIGHUP)
         self._reactor = reactor
         self._settings = settings
         self._server = Server(reactor, settings)
+        signals.hold(*signals.ALL)  # from when a client can connect, a stop must be a clean one
         self._listeners = [
             Listener(listen(reactor, where, settings.folder, self._server.factory(tls)), tls)
             for tls, places in ((False, settings.server.listen), (True, settings.server.listen_tls))
@@ -50,6 +52,7 @@ class Daemon(Service):
         super().startService()
         signal.signal(signal.SIGHUP, lambda *_: self._reactor.callFromThread(self.reload))
         self._reactor.callWhenRunning(self._turn.run, self._start)
+        self._reactor.callWhenRunning(signals.release)
 
     def reload(self) -> Deferred[None]:
         return self._turn.run(self._reload)
@@ -106,7 +109,8 @@ class Daemon(Service):
         notify.notify("READY=1", "STATUS=")
 
     async def _stop(self) -> None:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        for ignored in (signal.SIGTERM, signal.SIGHUP):
+            signal.signal(ignored, signal.SIG_IGN)
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C means now
         notify.notify("STOPPING=1")
         for listener in filter(None, (*self._listeners, self._metrics)):

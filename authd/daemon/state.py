@@ -24,7 +24,7 @@ from authd.store.vault import derive
 
 class SiteState:
     def __init__(
-        self, reactor: Any, settings: Settings, *, serving: bool = False, restoring: bool = False
+        self, reactor: Any, settings: Settings, *, serving: bool = False, creating: bool = False
     ) -> None:
         self.reactor = reactor
         self.settings = settings
@@ -34,7 +34,7 @@ class SiteState:
             settings.folder,
             settings.limits,
             serving=serving,
-            restoring=restoring,
+            creating=creating,
         )
         self.hasher = Hasher(reactor, settings.passwords, self.stores.site_secret)
         # Apart from the hashing pool, so that a flood of passwords holds up no other scheme.

@@ -1,16 +1,16 @@
-"""`twistd authd`."""
+"""`twistd authd`. The rest of authd is imported only once a SIGHUP can no longer kill it."""
 
+import signal
 import sys
 from pathlib import Path
 from typing import ClassVar
 
+from twisted.application.service import Service
 from twisted.cred.credentials import IUsernamePassword
 from twisted.cred.strcred import AuthOptionMixin
 from twisted.python import usage
 
-from authd.daemon.checkers import anchored
-from authd.daemon.service import Daemon
-from authd.daemon.settings import find_settings, load_settings
+from authd.daemon import signals
 from authd.errors import AuthdError
 from authd.model.text import printable
 
@@ -24,16 +24,22 @@ class Options(usage.Options, AuthOptionMixin):
     ]  # fmt: skip
 
     def __init__(self) -> None:
+        signals.hold(signal.SIGHUP)
         super().__init__()
         self["auth"] = []
 
     def opt_auth(self, description: str) -> None:
         """A source of passwords, asked after those in the settings. See --help-auth."""
+        from authd.daemon.checkers import anchored
+
         self["auth"].append(anchored(description, Path.cwd()))
 
 
-def makeService(options: Options) -> Daemon:
+def makeService(options: Options) -> Service:
     from twisted.internet import reactor  # not before twistd has had its chance to choose one
+
+    from authd.daemon.service import Daemon
+    from authd.daemon.settings import find_settings, load_settings
 
     try:
         return Daemon(reactor, load_settings(find_settings(options["config"]), options["auth"]))

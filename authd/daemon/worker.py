@@ -12,7 +12,7 @@ from twisted.internet.error import ReactorNotRunning
 from twisted.internet.protocol import Protocol
 from twisted.logger import LogLevel, eventAsText, globalLogBeginner
 
-from authd.daemon import control
+from authd.daemon import control, signals
 from authd.daemon.server import Server
 from authd.daemon.settings import Settings, load_settings, without_restart
 from authd.errors import AuthdError
@@ -98,6 +98,7 @@ def main() -> None:
     )
     for ignored in (signal.SIGHUP, signal.SIGINT):  # a terminal sends these to the daemon too
         signal.signal(ignored, signal.SIG_IGN)
+    running.callWhenRunning(signals.release)
     running.run()
 
 

@@ -13,7 +13,7 @@ from twisted.internet.protocol import ProcessProtocol
 from twisted.internet.task import LoopingCall
 from twisted.logger import Logger, LogLevel
 
-from authd.daemon import control
+from authd.daemon import control, signals
 from authd.daemon.listeners import Listener
 from authd.daemon.server import Server
 from authd.daemon.settings import Settings
@@ -94,7 +94,8 @@ class Workers:
         # The same path as ours, so that it finds the same plugins.
         env = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
         command = [sys.executable, "-P", "-m", "authd.daemon.worker"]
-        self._reactor.spawnProcess(worker, sys.executable, command, env, childFDs=descriptors)
+        with signals.held():
+            self._reactor.spawnProcess(worker, sys.executable, command, env, childFDs=descriptors)
         self._workers.append(worker)
         worker.ended.addCallback(lambda why: self._ended(worker, why))
         return worker.ask(

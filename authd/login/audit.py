@@ -1,7 +1,5 @@
 """One JSON line for every login, and for every change to the accounts."""
 
-import os
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from json.encoder import encode_basestring as _quoted
@@ -13,9 +11,10 @@ from twisted.logger import Logger
 
 from authd.errors import Misconfigured, Unavailable
 from authd.model.text import printable, timestamp
-from authd.runtime.ownership import create_private
+from authd.runtime.appender import Appender
 
 _moment = lru_cache(maxsize=1)(timestamp)
+_RESUMED = "until now this log could not be written, so logins were refused without a line"
 
 
 @dataclass(frozen=True)
@@ -47,46 +46,58 @@ class Audit:
     def __init__(self, settings: AuditSettings, clock: IReactorTime) -> None:
         self._clock = clock
         self._file = settings.file
-        self._fd: int | None = None
+        self._appender: Appender | None = None
+        self._failing = False
 
     def open(self) -> None:
         """Open the file that now has the name. If that fails, any that was open stays so."""
         if self._file is not None:
             try:
-                create_private(self._file)
-                descriptor = os.open(self._file, os.O_WRONLY | os.O_APPEND)
+                appender = Appender(self._file)
             except OSError as error:
                 problem = f"cannot open {self._file}: {error.strerror}"
                 raise Misconfigured(f"audit.file: {problem}") from None
             self.close()
-            self._fd = descriptor
+            self._appender = appender
 
     def follow_rotation(self) -> None:
         """Open the file again if another has taken its name."""
-        if self._file is not None and self._fd is not None:
-            with suppress(OSError):
-                if os.path.samestat(os.fstat(self._fd), self._file.stat()):
-                    return
+        if self._appender is not None and not self._appender.still_has_its_name():
             self.open()
 
     def record(self, event: Event) -> None:
         """Raises `Unavailable` if the line cannot be written: no login goes unrecorded."""
-        line = line_for(int(self._clock.seconds()), event)
-        if self._fd is None:
-            self._log.info("{line}", line=line)
+        now = int(self._clock.seconds())
+        if self._appender is None:
+            self._log.info("{line}", line=line_for(now, event))
             return
-        data = line.encode() + b"\n"
         try:
-            while data:
-                data = data[os.write(self._fd, data) :]
+            self._appender.append(line_for(now, event))
         except OSError as error:
-            self._log.error("Cannot write the audit log: {why}", why=error.strerror)
-            raise Unavailable(f"cannot write the audit log: {error.strerror}") from None
+            if not self._failing:
+                self._log.error("Cannot write the audit log: {why}", why=error.strerror)
+            self._failing = True
+            raise _unwritable(error) from None
+        self._failing = False
+
+    def require_room(self) -> None:
+        """Raises `Unavailable` if a line would fail. It writes one only after a failure."""
+        if self._failing:
+            self.record(Event(None, "", "unavailable", "unavailable", None, _RESUMED))
+        elif self._appender is not None:
+            try:
+                self._appender.require_room()
+            except OSError as error:
+                raise _unwritable(error) from None
 
     def close(self) -> None:
-        if self._fd is not None:
-            os.close(self._fd)
-            self._fd = None
+        if self._appender is not None:
+            self._appender.close()
+            self._appender = None
+
+
+def _unwritable(error: OSError) -> Unavailable:
+    return Unavailable(f"cannot write the audit log: {error.strerror}")
 
 
 def line_for(now: int, event: Event) -> str:

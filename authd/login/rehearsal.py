@@ -118,7 +118,7 @@ class RehearsalSource(Source):
 
     _turn: DeferredLock | None = None
 
-    async def vouch(self, name: str, password: bytes) -> str:
+    async def vouch(self, name: str, password: bytes, as_typed: bytes = b"") -> str:
         turn = self._turn = self._turn or DeferredLock()
         if len(turn.waiting) >= _MOST_PASSWORDS_WAITING:
             raise NotJudged(f"too many observed passwords are waiting for the checker {self.name}")

@@ -141,7 +141,7 @@ class PasswordChain:
     async def _ask_one(self, source: Source, known: Account | None, password: Password) -> Account:
         # Under the account's own spelling: to the source, `Bob` may be another person than `bob`.
         asked = known.name if known else password.name.strip()
-        name = await source.vouch(asked, password.password)
+        name = await source.vouch(asked, password.password, password.secret.encode())
         holder = await self._accounts.named(name)
         taken = Refused("name-taken", f"{source.name} accepts {name}, which is another's name")
         if (

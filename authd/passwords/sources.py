@@ -21,6 +21,14 @@ class CheckerFailed(Unavailable):
     backend = "checker"
 
 
+class Typed(UsernamePassword):
+    """`password` is in Unicode's composed form, and `as_typed` is not made so."""
+
+    def __init__(self, username: bytes, password: bytes, as_typed: bytes) -> None:
+        super().__init__(username, password)
+        self.as_typed = as_typed
+
+
 class Source:
     def __init__(
         self,
@@ -38,9 +46,9 @@ class Source:
         self._seconds = seconds
         self._waiting = 0
 
-    async def vouch(self, name: str, password: bytes) -> str:
+    async def vouch(self, name: str, password: bytes, as_typed: bytes = b"") -> str:
         """The user's name, as the source spells it."""
-        credentials = UsernamePassword(name.encode(), password)
+        credentials = Typed(name.encode(), password, as_typed)
         try:
             avatar = await self._ask(self.checker.requestAvatarId, credentials)
         except LoginFailed as refusal:

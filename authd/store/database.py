@@ -51,6 +51,10 @@ class StoreFailed(Unavailable):
     backend = "store"
 
 
+class Damaged(Misconfigured):
+    """A database's file has lost some of what it held."""
+
+
 class Database(ABC):
     """`name` is fit for the log. Past `seconds`, if given, jobs fail rather than wait."""
 
@@ -62,6 +66,7 @@ class Database(ABC):
     def __init__(self, reactor: Any, name: str, schema: Schema, seconds: float | None) -> None:
         self.name = name
         self.schema = schema
+        self.warnings: list[str] = []
         self._reads = _Lane(reactor, self, Access.READ, seconds)
         self._writes = self._row_writes = _Lane(reactor, self, Access.WRITE, seconds)
         if self.locks_rows:
@@ -94,7 +99,8 @@ class Database(ABC):
                 db.execute("COMMIT")
                 return result
         except self.errors as error:
-            raise Misconfigured(f"cannot use {self.name}: {self.explain(error)}") from None
+            kind = Damaged if self.is_damage(error) else Misconfigured
+            raise kind(f"cannot use {self.name}: {self.explain(error)}") from None
 
     def migrate(self, back_up: Callable[[Connection, int], None] | None = None) -> None:
         """`back_up` is given what an older version holds, in the transaction that changes it."""
@@ -145,6 +151,17 @@ class Database(ABC):
 
     def is_deadlock(self, error: Exception) -> bool:
         return False
+
+    def is_damage(self, error: Exception) -> bool:
+        return False
+
+    def is_about_values(self, error: Exception) -> bool:
+        """Whether one job's own values are at fault, so that the others could succeed."""
+        return False
+
+    def verify(self) -> None:
+        """Read everything, where no server looks after that. Raises `Damaged`."""
+        return
 
     def explain(self, error: Exception) -> str:
         return str(error)
@@ -247,6 +264,8 @@ class _Lane:
             self._disconnect()
             if may_retry and self._database.is_deadlock(error):  # which undid all of it
                 return self._run(tasks, may_retry=False)
+            if len(tasks) > 1 and self._database.is_about_values(error):
+                return [self._run_alone(task) for task in tasks]
             raise StoreFailed(f"{self._database.name}: {self._database.explain(error)}") from None
         # One job's own error rolled the others back too, so give each a transaction to itself.
         return [failure] if len(tasks) == 1 else [self._run_alone(task) for task in tasks]

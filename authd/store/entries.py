@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 COUNTER, MARK = "counter", "mark"
+SERVER = "server"  # the kind of a back end's note on its server, which `clear` leaves
 
 # The feed of changes is a ring of rows of the kind "change". Each has its number for a tally, and a
 # notice for a value. One more row is a copy of the last.
@@ -42,6 +43,8 @@ class Entries(Protocol):
     """
 
     warnings: list[str]
+    may_have_two_primaries: bool
+    """For a moment, in a fail-over that nobody fences."""
 
     @property
     def connections(self) -> int:

@@ -164,12 +164,29 @@ function operations.clear()
   redis.call('INCR', 'authd:generation')
 end
 
--- A server that has restarted may lack its last writes, unless it syncs each one.
-function operations.greet(run, durable)
+-- A server that has restarted may lack its last writes, unless it syncs each one. One that was
+-- promoted may lack them in any case.
+function operations.greet(run, durable, promoted_from)
   local before = redis.call('GET', 'authd:run')
-  if before == run then return end
-  if before and durable ~= '1' then operations.clear() end
+  local promoted = promoted_from ~= '' and promoted_from ~= redis.call('GET', 'authd:promoted')
+  if before == run and not promoted then return end
+  redis.call('DEL', 'authd:run') -- first, so that a full server lets authd in to sweep it
+  if before and (promoted or durable ~= '1') then operations.clear() end
   redis.call('SET', 'authd:run', run)
+  if promoted then redis.call('SET', 'authd:promoted', promoted_from) end
+end
+
+function operations.last_run()
+  if (redis.REDIS_VERSION_NUM or 0) < 0x070000 then
+    return redis.error_reply('ERR before Redis 7, authd needs INFO to notice a restart: allow it')
+  end
+  return redis.call('GET', 'authd:run') or ''
+end
+
+function operations.greet_after(before, run)
+  if operations.last_run() ~= before then return 0 end
+  operations.greet(run, '0', '')
+  return 1
 end
 
 return operations[ARGV[1]](unpack(ARGV, 3)) or 0

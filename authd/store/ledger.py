@@ -199,13 +199,20 @@ class Ledger:
         return [Counter(self._open(row).value, row.tally, row.expires, row.name) for row in rows]
 
     async def tidy(self) -> None:
-        if self._rollback is not None:
-            await self._rollback.check()
-            await self._memory.feed.catch_up()  # or an idle process would fall off the feed's end
-        await self._entries.sweep()
-        await self._entries.trim(_HANDSHAKE, self._limits.handshakes)
-        await self._entries.trim(COUNTER, self._limits.counters)
-        await self._entries.trim(MARK, self._limits.counters)
+        # What makes room comes first, since a full server refuses the rest.
+        try:
+            await self._entries.sweep()
+            await self._entries.trim(_HANDSHAKE, self._limits.handshakes)
+            await self._entries.trim(COUNTER, self._limits.counters)
+            await self._entries.trim(MARK, self._limits.counters)
+        finally:
+            if self._rollback is not None:
+                await self._rollback.check()
+                await self._memory.feed.catch_up()  # or an idle process would fall off its end
+
+    async def try_a_write(self) -> None:
+        until = self._clock.seconds() + 60
+        await (await self._reading()).put(self._row(("probe",), "value", None, b"", until))
 
     async def _reading(self) -> Entries:
         if self._rollback is not None:

@@ -1,56 +1,44 @@
 """The ledger's rows in Redis. The operations themselves are in ledger.lua."""
 
+import hashlib
 import re
+import secrets
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from importlib.resources import files
 from itertools import chain
 from pathlib import Path
 from typing import Any
-from urllib.parse import parse_qsl, unquote, urlsplit
 
 import txredisapi
-from twisted.internet import endpoints
 from twisted.logger import Logger
 
-from authd.errors import Misconfigured
-from authd.pki.tls import tls_policy
 from authd.runtime.concurrency import Merged
 from authd.store.database import StoreFailed
 from authd.store.entries import Row, Spent, Witness
+from authd.store.redis_servers import Address, Servers, cause, command, hang_up
 
 _SCRIPT = files(__package__).joinpath("ledger.lua").read_bytes()
+_SCRIPT_ID = hashlib.sha1(_SCRIPT).hexdigest()
 _AT_ONCE = 1000  # rows in one script, during which Redis serves nobody else
+_MARK = b"-- authd "
 
 
 class RedisEntries:
     _log = Logger(namespace="authd")
 
     def __init__(self, reactor: Any, url: str, folder: Path, seconds: float) -> None:
-        try:
-            parts = urlsplit(url)
-            host, port = parts.hostname or "localhost", parts.port or 6379
-            self._database = int(parts.path.strip("/") or 0)
-            options = dict(parse_qsl(parts.query, strict_parsing=True))
-            ca = options.pop("ca", None)
-            if options or (ca and parts.scheme != "rediss"):
-                raise ValueError
-        except ValueError:
-            raise Misconfigured(
-                "store.ledger must be redis://[USER:PASSWORD@]HOST[:PORT][/NUMBER],"
-                " or rediss:// with perhaps ?ca=FILE"
-            ) from None
-        self.name = f"Redis {host}:{port}"
+        self._servers = Servers(reactor, url, folder, seconds)
+        self.name = self._servers.name
+        self.may_have_two_primaries = self._servers.has_sentinels
         self.warnings: list[str] = []
-        self._reactor = reactor
-        self._seconds = seconds
-        self._login = [unquote(part) for part in (parts.username, parts.password) if part]
-        self._endpoint: Any = endpoints.HostnameEndpoint(reactor, host, port, timeout=seconds)
-        if parts.scheme == "rediss":
-            creator = tls_policy(ca and folder / ca).creatorForNetloc(host.encode(), port)
-            self._endpoint = endpoints.wrapClientTLS(creator, self._endpoint)
-        self._connecting: Merged[Any] = Merged()
-        self._redis: Any = None
         self.connections = 0
+        self._now = reactor.seconds
+        self._once: Merged[Any] = Merged()
+        self._redis: Any = None
+        self._address: Address | None = None
+        self._run_id = b""
+        self._closed = False
 
     async def announce(self, notice: bytes) -> None:
         await self._do("announce", notice)
@@ -96,6 +84,8 @@ class RedisEntries:
         return rows[0] if rows else None
 
     async def sweep(self) -> None:
+        if self._servers.has_sentinels:  # not awaited: the primary serves while they are all down
+            self._once.run("follow", self._follow_sentinels)
         while await self._do("sweep", _AT_ONCE) == _AT_ONCE:
             pass
 
@@ -107,43 +97,87 @@ class RedisEntries:
         await self._do("clear")
 
     def close(self) -> None:
-        if self._redis is not None and self._redis.connected:
-            self._redis.transport.abortConnection()
+        self._closed = True
+        self._servers.close()
+        hang_up(self._redis)
 
     async def _do(self, operation: str, *args: object) -> Any:
+        redis = self._redis
         try:
-            if self._redis is None or not self._redis.connected:
-                await self._connecting.run(None, self._connect)
-            return await self._run(self._redis, operation, *args)
+            if redis is None or not redis.connected:
+                redis = await self._once.run("connect", self._connect)
+            return await self._run(redis, operation, *args)
         except Exception as error:
-            if str(error).startswith(("NOSCRIPT", "READONLY")):  # flushed, or demoted to a replica
-                self.close()
-            raise StoreFailed(f"{self.name}: {str(error)[:200] or type(error).__name__}") from None
+            demoted = str(error).startswith(("READONLY", "MASTERDOWN"))
+            if demoted or isinstance(error, txredisapi.TimeoutError):
+                hang_up(redis)
+            raise StoreFailed(f"{self.name}: {cause(error)}") from None
 
-    def _run(self, redis: Any, operation: str, *args: object) -> Any:
-        return _command(
-            redis, "EVALSHA", self._script, 0, operation, self._reactor.seconds(), *args
-        )
-
-    async def _connect(self) -> None:
-        redis = txredisapi.BaseRedisProtocol(None, convertNumbers=False, replyTimeout=self._seconds)
-        await endpoints.connectProtocol(self._endpoint, redis)
+    async def _run(self, redis: Any, operation: str, *args: object) -> Any:
+        call = ("EVALSHA", _SCRIPT_ID, 0, operation, self._now(), *args)
         try:
-            redis.transport.setTcpNoDelay(True)
-            if self._login:
-                await _command(redis, "AUTH", *self._login)
-            await _command(redis, "SELECT", self._database)
-            self._script = await _command(redis, "SCRIPT", "LOAD", _SCRIPT)
-            info = dict(re.findall(rb"(\w+):(.*?)\r", await _command(redis, "INFO")))
-            self._warn_of(info)
-            await self._run(
-                redis, "greet", info[b"run_id"], int(await _syncs_each_write(redis, info))
-            )
+            return await command(redis, *call)
+        except txredisapi.ResponseError as error:
+            if not str(error).startswith("NOSCRIPT"):
+                raise
+        await self._once.run(redis, lambda: self._load_again(redis))  # after SCRIPT FLUSH
+        return await command(redis, *call)
+
+    async def _load_again(self, redis: Any) -> None:
+        if redis is self._redis and self._run_id.startswith(_MARK):
+            await command(redis, "SCRIPT", "LOAD", self._run_id)
+        await command(redis, "SCRIPT", "LOAD", _SCRIPT)
+
+    async def _follow_sentinels(self) -> None:
+        """An old primary may go on taking writes for a long time."""
+        with suppress(ConnectionError):
+            if await self._once.run("primary", self._servers.primary) != self._address:
+                hang_up(self._redis)
+        if self._closed:
+            self.close()
+
+    async def _connect(self) -> Any:
+        address = await self._once.run("primary", self._servers.primary)
+        redis = await self._servers.connect(address)
+        try:
+            await command(redis, "SELECT", self._servers.database)
+            await command(redis, "SCRIPT", "LOAD", _SCRIPT)
+            self._run_id = await self._greet(redis)
         except Exception:
-            redis.transport.abortConnection()
+            hang_up(redis)
             raise
-        self._redis = redis
+        self._redis, self._address = redis, address
         self.connections += 1
+        return redis
+
+    async def _greet(self, redis: Any) -> bytes:
+        """Have the ledger cleared if this server may lack writes that another run acknowledged."""
+        try:
+            info = dict(re.findall(rb"(\w+):(.*?)\r", await command(redis, "INFO")))
+        except txredisapi.ResponseError as error:
+            if not re.search("NOPERM|unknown command", str(error)):
+                raise
+            return await self._greet_without_info(redis)
+        if info.get(b"role") == b"slave":
+            raise ConnectionError("it is a replica: name the primary")
+        self._warn_of(info)
+        # Replication is asynchronous, however often each server syncs its own disk.
+        durable = not self._servers.has_sentinels and await _syncs_each_write(redis, info)
+        promoted_from = info.get(b"master_replid2", b"").strip(b"0")
+        await self._run(redis, "greet", info[b"run_id"], int(durable), promoted_from)
+        return bytes(info[b"run_id"])
+
+    async def _greet_without_info(self, redis: Any) -> bytes:
+        """The run is then known by a script of ours: Redis 7 neither saves nor replicates one."""
+        while True:
+            before = await self._run(redis, "last_run")
+            exists = ("SCRIPT", "EXISTS", hashlib.sha1(before).hexdigest())
+            if before and await command(redis, *exists) == [1]:
+                return bytes(before)
+            mark = _MARK + secrets.token_hex(16).encode()
+            await command(redis, "SCRIPT", "LOAD", mark)
+            if await self._run(redis, "greet_after", before, mark):
+                return mark
 
     def _warn_of(self, info: dict[bytes, bytes]) -> None:
         policy = info.get(b"maxmemory_policy", b"").decode()
@@ -157,15 +191,10 @@ class RedisEntries:
 
 async def _syncs_each_write(redis: Any, info: dict[bytes, bytes]) -> bool:
     try:
-        setting = await _command(redis, "CONFIG", "GET", "appendfsync")
+        setting = await command(redis, "CONFIG", "GET", "appendfsync")
     except txredisapi.ResponseError:  # hosted servers forbid CONFIG
         return False
     return info.get(b"aof_enabled") == b"1" and setting[1:] == [b"always"]
-
-
-def _command(redis: Any, *words: object) -> Any:
-    encoded = [w if isinstance(w, bytes) else b"" if w is None else str(w).encode() for w in words]
-    return redis.execute_command(*encoded)
 
 
 def _rows(fields: Sequence[bytes]) -> list[Row]:

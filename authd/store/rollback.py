@@ -4,6 +4,9 @@ The ledger holds a counter, the witness, which goes up as the ledger is written 
 store records the witness's name and a value that it has reached. A ledger that was lost, emptied
 or swapped has no such counter, and one that was restored has it too low. Then a new era begins:
 the ledger is cleared, and one-time values from before that moment are refused.
+
+Where an old primary may serve on beside a new one, a process believes its era only for a short
+lease, and a new era refuses what is made before every such lease has run out.
 """
 
 import math
@@ -22,6 +25,8 @@ from authd.store.site_values import SiteValues
 
 RECORD = "ledger"
 _PAUSE_SECONDS = 1
+_LEASE_SECONDS = 2
+_OVERLAP_SECONDS = 5  # a lease, and time to record the new era
 # Counting on a lost witness makes it anew, from 1, and that must not pass for the old one.
 _FIRST_TALLY = 1_000_000
 
@@ -58,9 +63,14 @@ class RollbackDetector:
         self._checks: Merged[Era] = Merged()
         self._written = True
         self._calm_from = 0.0
+        self._leased = entries.may_have_two_primaries
+        self._checked = -math.inf
 
     async def era(self) -> Era:
-        return self._era or await self.check()
+        asked = self._clock.seconds()
+        while self._era is None or (self._leased and asked - self._checked >= _LEASE_SECONDS):
+            await self.check()
+        return self._era
 
     def written(self) -> None:
         """Note that a copy of the ledger from before now would lack something.
@@ -83,11 +93,12 @@ class RollbackDetector:
         written, self._written = self._written, False
         try:
             while True:
+                began = self._clock.seconds()
                 stored = await self._site.get(RECORD)
                 era = await self._follow(stored, written)
                 record = msgspec.msgpack.encode(era)
                 if record == stored or await self._site.swap(RECORD, stored, record):
-                    self._era = era
+                    self._era, self._checked = era, began
                     return era
         except BaseException:
             self._written |= written
@@ -107,11 +118,11 @@ class RollbackDetector:
             if (moved := await self._advance(name, 0)).tally > reached:
                 return replace(era, witness=moved)
         self._log.warn(
-            "The ledger was lost, emptied, swapped or restored. Sessions have ended, and"
-            " one-time values that it might have recorded are refused."
+            "The ledger was lost, emptied, swapped, restored or failed over. Sessions have ended,"
+            " and one-time values that it might have recorded are refused."
         )
         await self._entries.clear()
-        return await self._begin(self._clock.seconds())
+        return await self._begin(self._clock.seconds() + _OVERLAP_SECONDS * self._leased)
 
     async def _begin(self, moment: float) -> Era:
         return Era(await self._advance(secrets.token_bytes(16), _FIRST_TALLY), moment)

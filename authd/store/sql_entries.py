@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 from twisted.internet.interfaces import IReactorTime
 
 from authd.store.database import Connection, Database, Job
-from authd.store.entries import LAST_CHANGE, MARK, Row, Spent, Witness, change_name
+from authd.store.entries import LAST_CHANGE, MARK, SERVER, Row, Spent, Witness, change_name
 
 T = TypeVar("T")
 
@@ -47,8 +47,10 @@ _AS_IT_WAS = "WHERE name = ? AND value = ? AND expires > ?"
 
 
 class SQLEntries:
+    may_have_two_primaries = False
+
     def __init__(self, database: Database, clock: IReactorTime) -> None:
-        self.warnings: list[str] = []
+        self.warnings = database.warnings
         self._database = database
         self._now = clock.seconds
         self._unlocked = database.skipping_locked
@@ -155,7 +157,7 @@ class SQLEntries:
             )
 
     async def clear(self) -> None:
-        await self._changes("DELETE FROM entries", ())
+        await self._changes("DELETE FROM entries WHERE kind != ?", (SERVER,))
 
     def close(self) -> None:
         self._database.close()

@@ -1,13 +1,16 @@
 """A SQLite file in WAL mode."""
 
+import shutil
 import sqlite3
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from authd.errors import Misconfigured
-from authd.runtime.ownership import create_private
-from authd.store.database import Access, Connection, Database
-from authd.store.schema import Schema
+from authd.runtime.ownership import create_private, sync_folder
+from authd.store.database import Access, Connection, Damaged, Database
+from authd.store.schema import LEDGER, Schema
 
 _LOCK_WAIT_SECONDS = 10
 _OLDEST_SQLITE = (3, 35)  # for RETURNING
@@ -49,10 +52,14 @@ class SQLite(Database):
             isolation_level=None,
             check_same_thread=False,
         )
-        if self.version(db) == 0:
-            db.execute("PRAGMA journal_mode = WAL")
-        for pragma in _PRAGMAS:
-            db.execute(f"PRAGMA {pragma}")
+        try:
+            self.version(db)  # so that another program's database is left as it is
+            _use_wal(db)
+            for pragma in _PRAGMAS:
+                db.execute(f"PRAGMA {pragma}")
+        except BaseException:
+            db.close()
+            raise
         return db
 
     def begin(self, db: Connection, access: Access) -> None:
@@ -75,6 +82,42 @@ class SQLite(Database):
     def interrupt(self, db: Any) -> None:
         db.interrupt()
 
+    def is_damage(self, error: Exception) -> bool:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+    def explain(self, error: Exception) -> str:
+        return f"{error}: {self._remedy}" if self.is_damage(error) else str(error)
+
+    def require_contents(self) -> None:
+        """Or a file that a full disk has cut short would pass for a new site."""
+        if not self.at_start(self.version, writing=False):
+            raise Damaged(f"{self.path} is empty: {self._remedy}")
+
+    def verify(self) -> None:
+        query = "PRAGMA integrity_check(1)"
+        (found,) = self.at_start(lambda db: db.execute(query).fetchone(), writing=False)
+        if found != "ok":
+            raise Damaged(f"{self.path} is damaged ({found.splitlines()[-1]}): {self._remedy}")
+
+    def set_aside(self) -> Path:
+        """With its log, which SQLite would otherwise apply to the next file of this name."""
+        names = (Path(f"{self.path}.damaged{f'-{n}' * (n > 1)}") for n in count(1))
+        aside = next(name for name in names if not name.exists())
+        real = self.path.resolve()
+        for suffix in ("-wal", "-shm", "-journal", ""):
+            with suppress(FileNotFoundError):
+                shutil.move(f"{real}{suffix}", f"{aside}{suffix}")
+        create_private(real)
+        sync_folder(real.parent)
+        return aside
+
+    @property
+    def _remedy(self) -> str:
+        if self.schema is LEDGER:
+            return "stop authd, and delete it with its -wal and -shm files, which ends all sessions"
+        return "run `authd restore BACKUP --force`, which keeps this file"
+
     def _require_same_file(self) -> None:
         # An open file works on after it is deleted or replaced, but the CLI would be writing to
         # another one, and a revocation would never arrive.
@@ -82,3 +125,12 @@ class SQLite(Database):
         self._inode = self._inode or inode
         if inode != self._inode:
             raise OSError("the file was replaced while in use: restart authd")
+
+
+def _use_wal(db: sqlite3.Connection) -> None:
+    """A backup that was copied into place is in another mode, where readers wait for writers."""
+    try:
+        db.execute("PRAGMA journal_mode = WAL")
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_READONLY:  # which can still be read
+            raise

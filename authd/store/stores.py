@@ -12,7 +12,7 @@ from authd.errors import Misconfigured
 from authd.model.limits import Limits
 from authd.store import backup, schema
 from authd.store.accounts import AccountStore
-from authd.store.database import Connection, Database
+from authd.store.database import Connection, Damaged, Database
 from authd.store.entries import Entries
 from authd.store.ledger import Ledger
 from authd.store.masterkey import MasterKey
@@ -41,21 +41,22 @@ class Stores:
         limits: Limits,
         *,
         serving: bool = False,
-        restoring: bool = False,
+        creating: bool = False,
     ) -> None:
         self.files: list[Path] = []
         self.news: list[str] = []
+        self._databases: list[Database] = []
         self._reactor, self._folder = reactor, folder
         self._seconds = limits.store_seconds if serving else None  # an import may take its time
         vault = MasterKey(settings.master_key_file)
-        accounts = self._accounts = self._open(settings.accounts, schema.ACCOUNTS, create=restoring)
+        accounts = self._accounts = self._open(settings.accounts, schema.ACCOUNTS, create=creating)
         try:
-            self.site_secret = _site_secret(accounts, vault, restoring)
+            self.site_secret = _site_secret(accounts, vault, creating)
         except BrokenSeal:
             raise Misconfigured(f"{vault.path} is not the master key of {accounts.name}") from None
 
         self._entries: Entries
-        if settings.ledger.startswith(("redis://", "rediss://")):
+        if settings.ledger.startswith(("redis://", "rediss://", "redis+", "rediss+")):
             with _driver("redis"):
                 from authd.store.redis import RedisEntries
             self._entries = RedisEntries(reactor, settings.ledger, folder, limits.store_seconds)
@@ -71,13 +72,23 @@ class Stores:
 
     @property
     def warnings(self) -> list[str]:
-        """What has been learnt of the ledger's server, once it has answered."""
-        return self._entries.warnings
+        """What has been learnt of the servers, once they have answered."""
+        return [*self._accounts.warnings, *self._entries.warnings]
 
     async def ping(self) -> None:
         """Raise `Unavailable` unless both stores answer."""
         await self.site.get("ping")
         await self.ledger.get(("ping",))
+
+    async def try_writes(self) -> None:
+        """Raise `Unavailable` unless both stores commit a write."""
+        await self.ledger.try_a_write()
+        await self.site.put("probe", os.urandom(8))
+
+    def verify(self) -> None:
+        """Read all of each file. Raises `Damaged`."""
+        for database in self._databases:
+            database.verify()
 
     async def tidy(self) -> None:
         await self.ledger.tidy()
@@ -103,12 +114,15 @@ class Stores:
             elif not file.path.exists():
                 remedy = "correct it, or run `authd init` or `authd restore`"
                 raise Misconfigured(f"store.{kind.name}: {file.path} does not exist: {remedy}")
+            else:
+                file.require_contents()
         else:
             others = " or redis://..." if kind is schema.LEDGER else ""
             raise Misconfigured(
                 f"store.{kind.name} must be sqlite:FILE or postgresql://...{others}"
             )
         database.migrate(partial(self._back_up, database) if kind is schema.ACCOUNTS else None)
+        self._databases.append(database)
         return database
 
     def _back_up(self, database: Database, db: Connection, version: int) -> None:
@@ -120,6 +134,20 @@ class Stores:
         self.news.append(f"The accounts were migrated. {file} has them as they were before.")
 
 
+def set_damaged_aside(reactor: Any, settings: StoreSettings, folder: Path) -> list[Path]:
+    """Put an empty file in the place of each damaged one. Returns where those now are."""
+    moved = []
+    for url, kind in ((settings.accounts, schema.ACCOUNTS), (settings.ledger, schema.LEDGER)):
+        backend, _, name = url.partition(":")
+        if backend == "sqlite" and (folder / name).is_file():
+            file = SQLite(reactor, folder / name, kind)
+            try:
+                file.verify()
+            except Damaged:
+                moved.append(file.set_aside())
+    return moved
+
+
 @contextmanager
 def _driver(extra: str) -> Iterator[None]:
     try:
@@ -129,13 +157,13 @@ def _driver(extra: str) -> Iterator[None]:
         raise Misconfigured(f"{missing}: install authd with its extra [{extra}]") from None
 
 
-def _site_secret(accounts: Database, vault: MasterKey, restoring: bool) -> bytes:
+def _site_secret(accounts: Database, vault: MasterKey, creating: bool) -> bytes:
     def stored(db: Connection) -> bytes | None:
         try:
             return vault.site_secret(db)
         except BrokenSeal:
             # On a new machine, the old master key has been put over that of a site still empty.
-            if not restoring or db.execute("SELECT 1 FROM accounts LIMIT 1").fetchone():
+            if not creating or db.execute("SELECT 1 FROM accounts LIMIT 1").fetchone():
                 raise
             return None
 

@@ -7,9 +7,8 @@ that clients have always been able to send.
 from collections.abc import Callable
 from typing import Protocol
 
-from twisted.web.http import _ChunkedTransferDecoder, _MalformedChunkedDataError
-
 from authd.web.heads import BadHead, Fields
+from authd.web.internals import ChunkedDecoder, MalformedChunk
 
 Take = Callable[[bytes], None]
 
@@ -46,7 +45,7 @@ class Chunked:
     def __init__(self, take: Take, chunk_ended: Callable[[], None] = lambda: None) -> None:
         self._take = take
         self._chunk_ended = chunk_ended
-        self._decoder = _ChunkedTransferDecoder(self._content, self._end)
+        self._decoder = ChunkedDecoder(self._content, self._end)
         self._rest: bytes | None = None
 
     @property
@@ -56,7 +55,7 @@ class Chunked:
     def feed(self, data: bytes) -> bytes | None:
         try:
             self._decoder.dataReceived(data)
-        except _MalformedChunkedDataError:
+        except MalformedChunk:
             raise BadChunk("a chunk is malformed") from None
         return self._rest
 

@@ -160,7 +160,7 @@ static_resources:
                         patterns: [{safe_regex: {regex: ".*"}}]
                       # Whoever can set one of these can be anyone to [schemes.certificate].
                       disallowed_headers:
-                        patterns: [{suffix: client-cert}]
+                        patterns: [{safe_regex: {regex: "[a-z-]*client-cert"}}]
                       http_service:
                         path_prefix: /authd/check/envoy
                         # The default of 200 ms is less than a password hash takes.

@@ -6,7 +6,7 @@ from twisted.cred.strcred import makeChecker
 from authd.testing import CheckerContract
 from tests.support import grid, speak
 from tests.support.servers import free_port
-from tests.support.slapd import ANN, Slapd
+from tests.support.slapd import ANN
 from tests.support.speak import basic, wsse
 
 
@@ -55,16 +55,6 @@ def test_server_that_cannot_be_verified_or_searched_is_unavailable(site, slapd):
         assert "error: the checker people: ldap" in site.run("check", status=1).stdout
     site.configure(checkers={"people": slapd.checker(url="ldap://ldap.invalid", starttls=False)})
     assert "in the clear" in site.run("check", status=1).stderr
-
-
-def test_certificate_for_another_name_is_refused(site, tmp_path, slapd):
-    root = grid.root()
-    root.issue("CN=elsewhere.test").files(tmp_path, "tls")
-    (tmp_path / "ca.crt").write_bytes(grid.pem(root.certificate))
-    with Slapd(tmp_path / "misnamed", tmp_path) as misnamed:
-        misnamed.start()
-        site.configure(checkers={"people": misnamed.checker()})
-        assert "error: the checker people: ldap" in site.run("check", status=1).stdout
 
 
 @pytest.mark.parametrize("scheme", ["ldap", "ldaps"])

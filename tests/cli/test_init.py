@@ -26,7 +26,7 @@ def test_init_makes_a_closed_site_that_passes_its_check(tmp_path):
     assert settings["server"]["listen"] == ["tcp:8080:interface=127.0.0.1"]
     assert settings["server"]["listen_tls"] == ["tcp:8443:interface=127.0.0.1"]
     assert len(settings["schemes"]) == 6
-    assert settings["gate"] == {"placeholder": ""}
+    assert settings["gate"] == {"placeholder": "", "stream_chunks": True}
     for name in ("master.key", "ca.key", "tls.key", "clarens.key", "accounts.db", "ledger.db"):
         assert stat.S_IMODE((folder / name).stat().st_mode) == 0o600
     for name in ("tls.crt", "clarens.crt"):
@@ -62,10 +62,18 @@ def test_check_finds_open_secrets_and_a_shared_key(site):
     assert "master.key is open to every user" in errors[0]
 
 
-def test_plugins_lists_the_six_schemes():
+def test_plugins_lists_the_schemes():
     found = json.loads(authd("plugins", "--json").stdout)
     names = [plugin["name"] for plugin in found if plugin["kind"] == "scheme"]
-    assert names == ["basic", "clarens", "livejournal", "pixelpost", "trylogin", "wsse"]
+    assert names == [
+        "basic",
+        "certificate",
+        "clarens",
+        "livejournal",
+        "pixelpost",
+        "trylogin",
+        "wsse",
+    ]
 
 
 @pytest.mark.parametrize(

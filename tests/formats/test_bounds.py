@@ -128,7 +128,7 @@ def test_what_is_too_long_for_any_use_is_not_kept():
     address.parse_address.cache_clear()
     for end in (b"1", b"2"):
         clients.identify(proxy, False, Headers({b"X-Forwarded-For": [b"[::1]" + long + end]}))
-    assert address.parse_address.cache_info().currsize == 2  # the proxy, and one for the two
+    assert address.parse_address.cache_info().currsize == 1  # for the two
 
 
 def test_any_number_of_method_overrides_is_judged_by_the_few_that_rules_name():

@@ -28,6 +28,7 @@ from tests.gate.proxies import (
 )
 from tests.support import manual, needs, speak
 from tests.support.servers import free_port, running
+from tests.support.site import eventually
 from tests.support.speak import basic
 
 PAGE = "applications.md"
@@ -100,11 +101,14 @@ def test_person_runs_a_notebook_cell(jupyter, kind, chromium, tmp_path):
         chromium.get(f"http://localhost:{front.port}/doc/workspaces/{tmp_path.name}/tree/{name}")
         chromium.sign_in()
         chromium.find("//*[@class='jp-Notebook-ExecutionIndicator'][@data-status='idle']")
-        chromium.find("//*[@class='cm-line'][contains(., '7007')]").click()
-        ActionChains(chromium).key_down(Keys.SHIFT).send_keys(Keys.ENTER).key_up(
-            Keys.SHIFT
-        ).perform()
-        chromium.find("//pre[contains(., '42042')]")
+
+        def shows_the_result():  # JupyterLab drops keys while it is still arranging itself
+            chromium.find("//*[@class='cm-line'][contains(., '7007')]").click()
+            keys = ActionChains(chromium).key_down(Keys.CONTROL).send_keys(Keys.ENTER)
+            keys.key_up(Keys.CONTROL).pause(1).perform()
+            return chromium.find_elements("xpath", "//pre[contains(., '42042')]")
+
+        eventually(shows_the_result, 60)
 
         cookie = {"Cookie": f"authd_session={chromium.get_cookie('authd_session')['value']}"}
         events = f"ws://127.0.0.1:{front.port}/api/events/subscribe"

@@ -42,6 +42,9 @@ class Server(ExitStack):
         yield
         self.start()
 
+    def move_in(self, site, url=None):
+        return Backend(dict.fromkeys(("accounts", "ledger"), url or self.url)).adopt(site)
+
     @contextmanager
     def hanging(self):
         os.kill(self.process.pid, signal.SIGSTOP)
@@ -65,18 +68,21 @@ class Redis(Server):
         super().__init__(folder, certificates)
         self.url = f"rediss://:{PASSWORD}@127.0.0.1:{self.port}/3?ca={self.ca}"
         self.options = ["--appendonly", "yes", "--appendfsync", "always"]
+        self.first_options = []
 
     def start(self):
         options = f"--port 0 --bind 127.0.0.1 --tls-port {self.port} --tls-auth-clients no"
         options += f" --tls-cert-file tls.crt --tls-key-file tls.key --requirepass {PASSWORD}"
-        command = [needs.program("redis-server", "redis-server"), *options.split(), *self.options]
+        options += f" --tls-replication yes --tls-ca-cert-file {self.ca} --masterauth {PASSWORD}"
+        program = needs.program("redis-server", "redis-server")
+        command = [program, *self.first_options, *options.split(), *self.options]
         self.process = self.enter_context(
             running(command, self.port, self.folder / "log", cwd=self.folder)
         )
         eventually(lambda: self.say("PING") == "PONG")
 
-    def say(self, *words):
-        login = ("--tls", "--cacert", self.ca, "-p", self.port, "-a", PASSWORD, "-n", 3)
+    def say(self, *words, database=3):
+        login = ("--tls", "--cacert", self.ca, "-p", self.port, "-a", PASSWORD, "-n", database)
         return needs.output(needs.program("redis-cli", "redis-tools"), *login, *words).strip()
 
 
@@ -85,8 +91,8 @@ class Postgres(Server):
         super().__init__(folder, certificates)
         self.bin = postgres_programs()
         shutil.copytree(cluster, folder / "data")
-        self.url = f"postgresql://authd:{PASSWORD}@localhost:{self.port}/postgres"
-        self.url += f"?sslmode=verify-full&sslrootcert={self.ca}"
+        self.local = f"postgresql://authd:{PASSWORD}@localhost:{self.port}/postgres"
+        self.url = f"{self.local}?sslmode=verify-full&sslrootcert={self.ca}"
         hand_over(folder)
 
     def start(self):
@@ -113,6 +119,19 @@ class Postgres(Server):
         self.callback(self.process.send_signal, signal.SIGQUIT)
         ready = [self.bin / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(self.port)]
         eventually(lambda: subprocess.run(ready).returncode == 0, 60)
+
+    def ask(self, sql):
+        return needs.output(
+            self.bin / "psql", "-At", "-v", "ON_ERROR_STOP=1", "-c", sql, self.url
+        ).strip()
+
+    @contextmanager
+    def standby(self):
+        with open_folder() as copy, open_folder() as folder:
+            needs.output(self.bin / "pg_basebackup", "-NRc", "fast", "-D", copy, "-d", self.local)
+            with Postgres(folder, self.ca.parent, copy) as server:
+                server.start()
+                yield server
 
 
 UNPRIVILEGED = {"user": 65534} if os.geteuid() == 0 else {}  # PostgreSQL refuses to run as root

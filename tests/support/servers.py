@@ -12,19 +12,19 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def is_listening(port):
+def is_listening(port, address="127.0.0.1"):
     with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+        return probe.connect_ex((address, port)) == 0
 
 
 @contextmanager
-def running(command, port, log, **options):
+def running(command, port, log, address="127.0.0.1", **options):
     with log.open("ab") as output:
         process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output, **options)
 
     def ready():
         assert process.poll() is None, log.read_text()[-4000:]
-        return is_listening(port)
+        return is_listening(port, address)
 
     try:
         eventually(ready, 60)

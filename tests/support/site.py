@@ -39,7 +39,7 @@ def authd(*args, stdin="", status=0, **options):
     command = [BIN / "authd", *map(str, args)]
     done = subprocess.run(command, input=data, capture_output=True, timeout=120, **options)
     done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
-    assert "Traceback" not in done.stderr, done.stderr
+    assert not re.search("Traceback|DeprecationWarning", done.stderr), done.stderr
     assert done.returncode == status, done.stdout + done.stderr
     return done
 
@@ -117,6 +117,7 @@ class Site(testing.Site):
     def __init__(self, folder):
         super().__init__(folder)
         self.env = {"TZ": "NPT-5:45"}  # so that nothing can pass by taking local time for UTC
+        self.env["PYTHONWARNINGS"] = "default::DeprecationWarning,ignore:'spwd' is deprecated"
         self._clock = folder / "clock"
         self._visitors = 0
 

@@ -1,6 +1,7 @@
 """A real OpenLDAP server, with the password policy overlay."""
 
-from contextlib import ExitStack
+import signal
+from contextlib import ExitStack, contextmanager
 
 import pytest
 import tomli_w
@@ -75,17 +76,31 @@ class Slapd(ExitStack):
         )
         self.ca = certificates / "ca.crt"
 
-    def start(self):
-        urls = f"ldap://127.0.0.1:{self.port} ldaps://127.0.0.1:{self.tls_port}"
+    def start(self, address="127.0.0.1"):
+        urls = f"ldap://{address}:{self.port} ldaps://{address}:{self.tls_port}"
         command = [
             needs.program("slapd", "slapd"),
-            "-d0",
+            "-dstats",
             "-f",
             self.folder / "slapd.conf",
             "-h",
             urls,
         ]
-        self.enter_context(running(command, self.tls_port, self.folder / "log"))
+        self.process = self.enter_context(
+            running(command, self.tls_port, self.folder / "log", address)
+        )
+
+    @contextmanager
+    def frozen(self):
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
+    @property
+    def log(self):
+        return (self.folder / "log").read_text(errors="replace")
 
     def run(self, tool, *args, **options):
         login = ("-x", "-H", f"ldap://127.0.0.1:{self.port}", "-D", "cn=root,dc=test", "-w", "root")

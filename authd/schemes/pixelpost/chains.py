@@ -14,6 +14,7 @@ from authd.errors import Blame, Refused
 from authd.interfaces import Account, Client, ISchemeContext, Key, Name, Session
 from authd.schemes.pixelpost import wire
 from authd.toolkit.caches import Recent
+from authd.toolkit.text import same
 
 GRACE_SECONDS = 30
 
@@ -89,7 +90,7 @@ class Chains:
             self._handles.put(token, handle)
         session = await self._context.sessions.find(handle)
         chain = None if session is None else Chain.of(session)
-        return chain if chain is not None and chain.token == token else None
+        return chain if chain is not None and same(token, chain.token) else None
 
     async def start(self, account: Account, key: Key, state: State, client: Client) -> Chain:
         sessions = self._context.sessions

@@ -16,7 +16,7 @@ _IDS = ("nsUniqueId", "objectGUID", "entryUUID", "GUID")
 _STAMPS = ("entryUUID", "objectGUID", "pwdChangedTime", "pwdLastSet")
 _SWITCHES = ("nsAccountLock", "loginDisabled", "ds-pwp-account-disabled")
 _END_TIMES = ("pwdEndTime", "krbPrincipalExpiration", "loginExpirationTime")
-_OTHERS = ("pwdAccountLockedTime", "pwdStartTime", "pwdReset", "shadowExpire")
+_OTHERS = ("pwdAccountLockedTime", "pwdStartTime", "pwdReset", "shadowExpire", "modifyTimestamp")
 _OF_ACTIVE_DIRECTORY = ("userAccountControl", "accountExpires", "lockoutTime")
 
 ATTRIBUTES = list(
@@ -55,6 +55,16 @@ class Entry:
     @property
     def stamp(self) -> str:
         return repr([self.values(attribute) for attribute in _STAMPS])
+
+    @property
+    def edition(self) -> str:
+        """It changes with the password, and is empty if the directory shows nothing that does."""
+        dates = ("pwdLastSet", "pwdChangedTime", "modifyTimestamp")
+        return next((f"{self.stamp} {date}" for date in map(self.first, dates) if date), "")
+
+    @property
+    def is_of_active_directory(self) -> bool:
+        return bool(self.raw("objectGUID"))
 
     def is_shut_out(self, now: float) -> bool:
         """By an administrator or a date, and so not by anything that a stranger can do."""
