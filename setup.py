@@ -4,7 +4,7 @@ from setuptools import find_packages, setup
 
 setup(
     name="authd",
-    version="0.1.0",
+    version="0.2.0",
     description="Five old login protocols, one set of accounts, today's security",
     long_description=Path(__file__).with_name("README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",
@@ -22,13 +22,17 @@ setup(
         "click>=8.2",
         "cryptography>=47",
         "httptools>=0.7",
+        "joserfc>=1.8",
         "msgspec>=0.19",
         "passlib>=1.9.6",
         "prometheus-client>=0.20",
         "pyopenssl>=26",
+        "pyotp>=2.9",
         "rich>=13",
+        "segno>=1.6",
         "service-identity>=24.2",
-        "twisted[tls]>=26.10",
+        "twisted[tls]>=26.10,<26.11",  # capped while authd/web/internals.py names anything
+        "webauthn>=3",
         "zope.interface>=7",
     ],
     extras_require={
