@@ -66,12 +66,21 @@ class AuthService(Service):
         return _Routes(self._serve)
 
     def guard(
-        self, resource: IResource, *, allow: Sequence[str], schemes: Sequence[str] | None = None
+        self,
+        resource: IResource,
+        *,
+        allow: Sequence[str],
+        schemes: Sequence[str] | None = None,
+        second_factor: bool = False,
     ) -> IResource:
         """`resource` and its children, for those whom `allow` names, as in a rule."""
         if isinstance(allow, str) or isinstance(schemes, str):
             raise TypeError('allow and schemes are lists, such as ["group:authors"]')
-        settings = RuleSettings(tuple(allow), schemes=None if schemes is None else tuple(schemes))
+        settings = RuleSettings(
+            tuple(allow),
+            schemes=None if schemes is None else tuple(schemes),
+            second_factor=second_factor,
+        )
         rule = Rule(f"the guard of {type(resource).__name__}", settings)
         if self._instance is not None:
             self._instance.configuration.guard.require_schemes(rule)

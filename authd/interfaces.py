@@ -258,7 +258,7 @@ class IAccounts(Interface):
     def add_key(
         account: Account, scheme: str, *, label: str = "", parent: Key | None = None
     ) -> Awaitable[tuple[Key, Mapping[str, str]]]:
-        """A random key, and what to show its owner once. It is revoked with `parent`."""
+        """A random key, and what to show its owner once. It ends with `parent`."""
 
     def change_key(
         key: Key,
@@ -341,8 +341,12 @@ class ISessions(Interface):
         idle: float | None = None,
         bound: bool = False,
         state: bytes = b"",
+        more_than_password: bool = False,
     ) -> Awaitable[Session]:
-        """Start a session, in place of any with this handle. `bound` ties it to the address."""
+        """Start a session, in place of any with this handle. `bound` ties it to the address.
+
+        One with no key ends when its account gets a second factor, unless `more_than_password`.
+        """
 
     def find(handle: Name, *, recent: bool = False) -> Awaitable[Session | None]:
         """The live session with this handle.
@@ -391,7 +395,7 @@ class IPasswords(ICredentialsChecker):
     """Put it among a scheme's checkers, or ask it from within one."""
 
     def check(credentials: Password) -> Awaitable[Proof]:
-        """Raises `Refused` if the password is wrong."""
+        """Raises `Refused` if the password is wrong, or the account has a second factor."""
 
 
 class ISchemeContext(Interface):

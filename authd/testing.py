@@ -92,7 +92,8 @@ class Site:
     @property
     def audit(self) -> list[dict[str, Any]]:
         """The lines of the audit log."""
-        return [json.loads(line) for line in (self.folder / "audit.log").read_bytes().splitlines()]
+        *whole, _being_written = (self.folder / "audit.log").read_bytes().split(b"\n")
+        return [json.loads(line) for line in whole]
 
     def _launch(self, command: Sequence[str | Path], **options: Any) -> Self:
         seen, deadline = len(self.log), time.monotonic() + _PATIENCE_SECONDS

@@ -15,11 +15,9 @@ SECRET = re.compile(r"(digest|hmac|mac|signature|material|secret|password|token|
 # Both sides are the site's own, or both come from the one who asks.
 HARMLESS = {
     "normalize(f[0], password) != password",
-    "one.material == other.material",
     "key_format.make(secret, key.public_id).material == key.material",
     "key.material != proof.key.material",
     "ours.site_secret(site) == theirs.site_secret(backup)",
-    "password != form.get('again')",
 }
 
 

@@ -7,8 +7,11 @@ from typing import Protocol
 from twisted.internet.interfaces import IReactorTime
 from zope.interface import implementer
 
+from authd.accounts.factors import Factors
 from authd.accounts.hashing import Hasher
+from authd.accounts.invitations import Invitations
 from authd.accounts.keys import KeyMaker
+from authd.accounts.password_uses import PasswordUses
 from authd.accounts.policy import AccountPolicy
 from authd.accounts.replaced_hashes import ReplacedHashes
 from authd.accounts.revoked_keys import RevokedKeys
@@ -52,11 +55,17 @@ class AccountAdmin:
         self._hasher = hasher
         self._policy = AccountPolicy(limits)
         self.keys = KeyMaker(key_formats, self._policy, clock)
+        self.factors = Factors(store, self._change, self._policy, clock)
+        self.invitations = Invitations(store, ledger)
+        self.password_uses = PasswordUses(ledger, clock)
         self._most_keys = limits.keys_per_account
         self._clock = clock
 
     def named(self, name: str) -> Awaitable[Account | None]:
         return self._store.named(name)
+
+    def numbered(self, account_id: int) -> Awaitable[Account | None]:
+        return self._store.numbered(account_id)
 
     async def holding(self, scheme: str, public_id: str) -> tuple[Account, Key] | None:
         return await self._store.holding(scheme, public_id)
@@ -135,6 +144,7 @@ class AccountAdmin:
         leave: Sequence[str] = (),
         enabled: bool | None = None,
         source: str | None = None,
+        source_id: str | None = None,
     ) -> None:
         if account.source != STORE and (name is not None or password is not None):
             owner = account.source or "a checker"
@@ -155,6 +165,8 @@ class AccountAdmin:
             tables.join_groups(db, account.id, join)
             if source not in (None, account.source):
                 outside_accounts.move(db, account.id, self._policy.name(source or "", "source"))
+            if source_id is not None:
+                outside_accounts.tie(db, account.id, source or account.source, source_id)
             if enabled is not None:
                 tables.set_enabled(db, account.id, enabled)
             if stored is not None:
@@ -234,10 +246,15 @@ class AccountAdmin:
         public_id: str | None = None,
         grants: Sequence[str] = (),
         parent: Key | None = None,
+        expires: float | None = None,
+        networks: Sequence[str] = (),
     ) -> tuple[Key, Mapping[str, str]]:
         key, shown = self.keys.make(
             scheme, label=label, secret=secret, digest=digest, public_id=public_id, grants=grants
         )
+        if parent is not None:
+            expires, networks = parent.expires, parent.networks
+        key = self.keys.with_limits(key, expires, networks)
 
         def change(db: Connection) -> None:
             tables.require_account(db, account)
@@ -261,15 +278,18 @@ class AccountAdmin:
         given, withdrawn = self._policy.groups(grant), self._policy.groups(withdraw)
         await self._store.write(tables.update_key, key.id, label, given, withdrawn)
 
-    async def set_key(
-        self, key: Key, *, label: str | None, zone: str | None, reuse: str | None
-    ) -> None:
-        label = label and self._policy.text(label, "label")
-        changed = self.keys.with_allowances(key, zone, reuse)
+    async def set_key(self, owner: Account, key: Key, wanted: Key) -> None:
+        """Give it the label, the allowances and the limits of `wanted`."""
+        label = self._policy.text(wanted.label, "label")
+        wanted = self.keys.with_limits(wanted, wanted.expires, wanted.networks)
+        if key.has_expired(self._clock.seconds()):  # or a later expiry would bring them back
+            await self._logins.drop_ended_sessions(owner)
 
         def change(db: Connection) -> None:
             tables.update_key(db, key.id, label, (), ())
-            tables.set_allowances(db, changed)
+            tables.set_allowances(db, wanted)
+            if (wanted.expires, wanted.networks) != (key.expires, key.networks):
+                tables.set_limits(db, wanted)
 
         await self._store.write(change)
 

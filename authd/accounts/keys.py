@@ -2,9 +2,11 @@
 
 import re
 import secrets
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from hashlib import md5
+from hmac import compare_digest
 
 from twisted.internet.interfaces import IReactorTime
 
@@ -83,6 +85,9 @@ class KeyMaker:
             raise Rejected(f"{key.scheme} keys have no zone and no reuse")
         return key
 
+    def with_limits(self, key: Key, expires: float | None, networks: Sequence[str]) -> Key:
+        return replace(key, expires=expires, networks=self._policy.networks(networks))
+
     def require_password_may_serve(self, schemes: Collection[str]) -> None:
         if not all(self.format(scheme).password_may_serve for scheme in schemes):
             able = sorted(s for s, f in self._formats.items() if f.password_may_serve)
@@ -99,6 +104,26 @@ class KeyMaker:
             elif digest and digest != MD5_OF_NOTHING and IMD5KeyFormat.providedBy(key_format):
                 found[scheme] = key_format.from_md5(digest).material
         return found
+
+    def with_secret(self, keys: Iterable[Key], secret: str) -> list[Key]:
+        """Those that were chosen, and that this secret opens."""
+        found = []
+        for key in keys:
+            if not key.random and key.scheme in self._formats:
+                with suppress(Rejected):  # no key of the scheme could have it
+                    material = self._formats[key.scheme].make(secret, key.public_id).material
+                    found += [key] * self.is_same(key, replace(key, material=material))
+        return found
+
+    def is_same(self, one: Key, other: Key) -> bool:
+        if (one.scheme, one.public_id) != (other.scheme, other.public_id):
+            return False
+        if IMD5KeyFormat.providedBy(self.format(one.scheme)):
+            shorter, longer = sorted((one.material, other.material), key=len)
+            size = len(MD5_OF_NOTHING)  # there may be a digest for each spelling
+            digests = [longer[start : start + size] for start in range(0, len(longer), size)]
+            return any(compare_digest(shorter[:size], digest) for digest in digests)
+        return compare_digest(one.material, other.material)
 
     def of_password(self, scheme: str, material: bytes) -> Key:
         key, _ = self.make(scheme, label="the password", material=material)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cache
+from ipaddress import ip_network
 from typing import Literal
 from zoneinfo import available_timezones
 
@@ -74,3 +75,11 @@ class AccountPolicy:
 
     def groups(self, groups: Sequence[str]) -> list[str]:
         return [self.group(group) for group in groups]
+
+    def networks(self, networks: Sequence[str]) -> tuple[str, ...]:
+        try:
+            parsed = [ip_network(network.strip()) for network in networks]
+        except ValueError as error:
+            problem = printable(str(error), 120)
+            raise Rejected(f"{problem}: write a network as 192.0.2.0/24") from None
+        return tuple(dict.fromkeys(map(str, parsed)))

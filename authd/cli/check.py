@@ -21,10 +21,12 @@ from authd.daemon.listeners import endpoint
 from authd.daemon.settings import Settings
 from authd.daemon.state import SiteState
 from authd.errors import Refused, Unavailable
+from authd.model.records import SESSION
+from authd.pages.oidc.provider import Provider
+from authd.pages.settings import ProviderSettings
 from authd.passwords.directory_sync import DirectorySync
 from authd.passwords.sources import Source
 from authd.pki.names import describe
-from authd.web.headers import SESSION
 from authd.web.internals import require_internals
 
 Finding = tuple[str, str]
@@ -57,6 +59,7 @@ async def check(site: SiteState, as_json: bool) -> int:
                 await _try(s, configuration.directories)
                 for s in configuration.directories.sources.values()
             ],
+            *([await _try_provider(site, settings.pages.oidc)] if settings.pages.oidc else ()),
             *(("error", error) for error in configuration.errors),
             *_modes(site),
             *_certificates(configuration.certificates),
@@ -92,6 +95,14 @@ async def _try(source: Source, directories: DirectorySync) -> Finding:
     return "error", f"the checker {source.name} accepts a made-up name and password"
 
 
+async def _try_provider(site: SiteState, settings: ProviderSettings) -> Finding:
+    try:
+        await Provider(settings, site.reactor).keys.get()
+    except Unavailable as error:
+        return "error", str(error)
+    return "ok", f"the provider {settings.issuer} answers"
+
+
 def _modes(site: SiteState) -> Iterator[Finding]:
     settings = site.settings
     secret = [settings.store.master_key_file, *site.stores.files]
@@ -102,6 +113,8 @@ def _modes(site: SiteState) -> Iterator[Finding]:
         secret.append(settings.file)
     for table in (settings.tls, settings.ca, *settings.schemes.values()):
         secret += [getattr(table, name, None) for name in ("key", "key_passphrase_file")]  # type: ignore[misc]
+    if settings.pages.oidc:
+        secret.append(settings.pages.oidc.client_secret_file)
     for path in dict.fromkeys(secret):
         if isinstance(path, Path) and path.exists() and path.stat().st_mode & stat.S_IRWXO:
             yield "error", f"{path} is open to every user: run `chmod o= {path}`"

@@ -8,6 +8,7 @@ from authd.cli.trusting import trusting
 from authd.daemon.configuration import Configuration
 from authd.daemon.state import SiteState
 from authd.errors import Malformed
+from authd.model.principals import Principals
 from authd.model.rule import Rule
 from authd.model.rules import Rules
 from authd.model.targets import Target
@@ -15,6 +16,7 @@ from authd.model.text import fold_name
 from authd.passwords.directory_sync import DirectorySync
 from authd.pki.gridmap import read_gridmap
 from authd.pki.names import DistinguishedName
+from authd.store import factors
 from authd.web.upstream import origin_of
 
 
@@ -27,8 +29,12 @@ async def rule_warnings(
     pools = {name: g for file in mapfiles for name, g in read_gridmap(file).members.items()}
     pooled, adopts = set(map(fold_name, pools)), any(each.unmapped == "dn" for each in schemes)
 
+    required = "pages.require_second_factor"
+    naming = {rule.name: rule.allowed for rule in rules}
+    naming[required] = Principals(site.settings.pages.require_second_factor, required)
+
     unknown = set()
-    for name in {name for rule in rules for name in rule.allowed.users}:
+    for name in {name for allowed in naming.values() for name in allowed.users}:
         expected = (
             fold_name(name) in pooled
             or (adopts and _is_subject(name))
@@ -46,14 +52,24 @@ async def rule_warnings(
     groups = {*await site.accounts.groups(), *pools.values(), *outside}
     return [
         *(
-            f"{rule.name} names the user {name}, who has no account and is in no checker"
-            for rule in rules
-            for name in rule.allowed.users
+            f"{setting} names the user {name}, who has no account and is in no checker"
+            for setting, allowed in naming.items()
+            for name in allowed.users
             if name in unknown
         ),
-        *_unknown_groups(rules, groups, complete),
+        *_unknown_groups(naming, groups, complete and not site.settings.pages.oidc),
+        *await _sign_in_warnings(site),
         *_hidden_paths(rules, configuration, site.settings.schemes),
     ]
+
+
+async def _sign_in_warnings(site: SiteState) -> list[str]:
+    pages, found = site.settings.pages, []
+    if pages.passkey_origin is None and await site.stores.accounts.read(factors.any_passkey):
+        found.append("people have passkeys, which work only while pages.url is an https name")
+    if not pages.enabled and (pages.require_second_factor or pages.oidc):
+        found.append("pages.enabled is false, so nobody can enrol, or sign in with a provider")
+    return found
 
 
 def _is_subject(name: str) -> bool:
@@ -72,16 +88,18 @@ def _outside_groups(directories: DirectorySync) -> tuple[set[str], bool]:
     return {group for each in lists for group in each or ()}, None not in lists
 
 
-def _unknown_groups(rules: list[Rule], groups: Collection[str], complete: bool) -> Iterator[str]:
+def _unknown_groups(
+    naming: Mapping[str, Principals], groups: Collection[str], complete: bool
+) -> Iterator[str]:
     spelt = {fold_name(group): group for group in sorted(groups)}
-    for rule in rules:
-        for name in rule.allowed.groups:
+    for setting, allowed in naming.items():
+        for name in allowed.groups:
             if name in groups:
                 continue
             if near := spelt.get(fold_name(name)):
-                yield f"{rule.name} names the group {name}, but there is only {near}: case counts"
+                yield f"{setting} names the group {name}, but there is only {near}: case counts"
             elif complete:
-                yield f"{rule.name} names the group {name}, which does not exist"
+                yield f"{setting} names the group {name}, which does not exist"
 
 
 def _hidden_paths(

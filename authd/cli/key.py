@@ -1,11 +1,13 @@
 """`authd key`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import click
 
 from authd.accounts.keys import parse_md5
 from authd.cli.audit import describe, record_change
+from authd.cli.expiry import parse_expiry
 from authd.cli.output import (
     Record,
     json_option,
@@ -23,6 +25,13 @@ from authd.cli.transfer import export, key_import
 from authd.daemon.checker_scheme import CHECKER
 from authd.daemon.state import SiteState
 from authd.model.records import Account, Key
+
+_expires = click.option(
+    "--expires", metavar="WHEN", help="When it stops working: 2030-12-31, 90d, or `never`."
+)
+_networks = click.option(
+    "--network", "networks", metavar="CIDR", multiple=True, help="Where it works from; or `any`."
+)
 
 
 @click.group()
@@ -48,6 +57,8 @@ key.add_command(export.keys)
 )
 @click.option("--public-key", metavar="HEX", help="A chosen public key, for pixelpost.")
 @click.option("--grant", "grants", metavar="G", multiple=True, help="A right, for pixelpost.")
+@_expires
+@_networks
 @json_option
 @on_site
 async def add(
@@ -59,9 +70,14 @@ async def add(
     md5: str | None,
     public_key: str | None,
     grants: Sequence[str],
+    expires: str | None,
+    networks: Sequence[str],
     as_json: bool,
 ) -> None:
     """Make a key, and show it this once."""
+    end = parse_expiry("never" if expires is None else expires, site.reactor.seconds())
+    if end is not None and end <= site.reactor.seconds():
+        raise click.UsageError("--expires is in the past, so the key would never work.")
     account = await site.accounts.require(name)
     secret = digest = None
     if md5 is not None:
@@ -78,16 +94,32 @@ async def add(
         digest=digest,
         public_id=public_key,
         grants=grants,
+        expires=end,
+        networks=_unless_any(networks),
     )
-    record_change(site, account.name, describe(key=made.id, scheme=made.scheme, grants=grants))
-    record = {"id": made.id, "scheme": made.scheme, **shown}
+    limits: dict[str, str | Sequence[str] | None] = {
+        "expires": moment(end),
+        "networks": made.networks,
+    }
+    changes = describe(key=made.id, scheme=made.scheme, grants=grants, **limits)
+    record_change(site, account.name, changes)
+    record = {
+        "id": made.id,
+        "scheme": made.scheme,
+        **shown,
+        **{k: v for k, v in limits.items() if v},
+    }
     if as_json:
         print_json(record)
     else:
         print_fields(record)
         if shown:
             note("Copy it now: it is not shown again.")
-    if made.scheme not in (CHECKER, *site.settings.schemes):
+    if made.scheme == CHECKER and made.networks:
+        warn("the `authd:` checker is told no address, so it refuses a key that has networks")
+    if made.scheme not in (CHECKER, *site.settings.schemes) and not (
+        made.scheme == "basic" and account.has_second_factor
+    ):
         warn(f"the scheme is off: add [schemes.{made.scheme}] to {site.settings.file}")
 
 
@@ -113,16 +145,31 @@ async def list_(site: SiteState, name: str | None, as_json: bool) -> None:
     type=click.Choice(["nonce", "token", "off"]),
     help="Let the client use a nonce again, or a whole token while it is fresh.",
 )
+@_expires
+@_networks
 @on_site
 async def set_(
-    site: SiteState, key_id: str, label: str | None, zone: str | None, reuse: str | None
+    site: SiteState,
+    key_id: str,
+    label: str | None,
+    zone: str | None,
+    reuse: str | None,
+    expires: str | None,
+    networks: Sequence[str],
 ) -> None:
-    """Change a key's label, or make an allowance for its WSSE client."""
-    if (label, zone, reuse) == (None, None, None):
+    """Change a key's label, expiry or networks, or make an allowance for its WSSE client."""
+    changes = describe(label=label, zone=zone, reuse=reuse, expires=expires, networks=networks)
+    if not changes:
         raise click.UsageError("Say what to change.")
     owner, found = await site.accounts.require_key(key_id)
-    await site.accounts.set_key(found, label=label, zone=zone, reuse=reuse)
-    record_change(site, owner.name, describe(key=found.id, label=label, zone=zone, reuse=reuse))
+    wanted = replace(
+        site.accounts.keys.with_allowances(found, zone, reuse),
+        label=found.label if label is None else label,
+        expires=found.expires if expires is None else parse_expiry(expires, site.reactor.seconds()),
+        networks=_unless_any(networks) if networks else found.networks,
+    )
+    await site.accounts.set_key(owner, found, wanted)
+    record_change(site, owner.name, f"key={found.id} {changes}")
     say(f"Changed the key {found.id}.")
 
 
@@ -151,4 +198,12 @@ def key_record(account: Account, key: Key) -> Record:
         "held": key.held,
         "zone": key.zone,
         "reuse": key.reuse,
+        "expires": moment(key.expires),
+        "networks": key.networks,
+        "last_address": key.last_address,
     }
+
+
+def _unless_any(networks: Sequence[str]) -> tuple[str, ...]:
+    given = tuple(network.strip() for each in networks for network in each.split(","))
+    return () if given == ("any",) else given

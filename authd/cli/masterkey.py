@@ -14,7 +14,7 @@ from authd.cli.running import on_site
 from authd.daemon.state import SiteState
 from authd.errors import Rejected
 from authd.runtime.ownership import replace_contents
-from authd.store.masterkey import dump_keys, is_all_under, new_key, read_keys
+from authd.store.masterkey import SEALED, dump_keys, is_all_under, new_key, read_keys
 
 
 @click.group("master-key")
@@ -71,9 +71,10 @@ def _add(file: Path) -> None:
 async def _reseal(site: SiteState, file: Path) -> None:
     accounts = site.stores.accounts
     await accounts.write(accounts.vault.switch_to, read_keys(file)[0])
-    position: str | None = ""
-    while position is not None:
-        position = await accounts.write(accounts.vault.reseal, position)
+    for table in SEALED:
+        position: str | None = ""
+        while position is not None:
+            position = await accounts.write(accounts.vault.reseal, table, position)
     say("Everything is sealed under the newest key.")
 
 

@@ -13,13 +13,12 @@ from authd.daemon.configuration import Configuration
 from authd.daemon.state import SiteState
 from authd.errors import Malformed
 from authd.gate.scheme_paths import SchemePath
-from authd.model.records import Account
+from authd.model.records import SESSION, Account
 from authd.model.rule import Rule
 from authd.model.rules import Rules
 from authd.model.targets import Target
 from authd.model.text import decode
 from authd.web.address import parse_address
-from authd.web.headers import SESSION
 from authd.web.routes import Routes
 
 
@@ -145,7 +144,11 @@ def _verdict(deciding: Rule | None, account: Account | None) -> tuple[int, str]:
         return 401, f"{allows}, and {account.name} is disabled"
     if not deciding.allowed.include(account):
         return 403, f"{allows}, which leaves out {account.name}"
-    by = f", logged in by {_shown(deciding, 'schemes')}" if deciding.schemes else ""
+    by = f", logged in by {', '.join(deciding.schemes)}" if deciding.schemes else ""
+    if deciding.second_factor:
+        by += ", with a second factor or a key that is not the password"
+        if deciding.schemes == (SESSION,) and not account.has_second_factor:
+            return 401, f"{allows}, with a second factor, which {account.name} must enrol first"
     return 200, f"{allows}, which includes {account.name}{by}"
 
 

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import click
 
 from authd.accounts.policy import COLON_PROBLEM
-from authd.cli import user_access
+from authd.cli import user_access, user_sign_in
 from authd.cli.audit import describe, record_change
+from authd.cli.expiry import parse_expiry
 from authd.cli.key import key_record
 from authd.cli.output import (
     Record,
@@ -23,12 +24,11 @@ from authd.cli.output import (
 from authd.cli.prompts import can_prompt, password_for_option, read_new_secret
 from authd.cli.running import on_site
 from authd.cli.transfer import export
-from authd.cli.transfer.standing import moment_in
 from authd.cli.transfer.user_import import import_
 from authd.daemon.plugins import checker_factories
 from authd.daemon.state import SiteState
-from authd.errors import Malformed
 from authd.model.records import STORE, Account
+from authd.pages.settings import PROVIDER
 from authd.runtime.validation import refuse_unknown
 from authd.store import outside_accounts
 
@@ -43,7 +43,15 @@ def user() -> None:
     """Manage accounts."""
 
 
-for command in (import_, export.users, user_access.disable, user_access.enable, user_access.delete):
+for command in (
+    import_,
+    export.users,
+    user_access.disable,
+    user_access.enable,
+    user_access.delete,
+    user_sign_in.invite,
+    user_sign_in.reset_factors,
+):
     user.add_command(command)
 
 
@@ -112,12 +120,15 @@ async def show(site: SiteState, name: str, as_json: bool) -> None:
         "id": account.id,
         **_record(site, account),
         "has_password": account.password_hash is not None,
+        **user_sign_in.factor_record(await site.accounts.factors.of(account)),
         "expires": moment(account.expires),
         "earlier_accounts": len(
             await site.stores.accounts.read(outside_accounts.select_earlier, account.id)
         ),
         "certificates": await site.accounts.certificates(account),
     }
+    if account.source == PROVIDER:
+        record |= {"subject": account.source_id, "signed_in": moment(account.signed_in)}
     if as_json:
         print_json({**record, "keys": [key_record(account, key) for key in account.keys]})
     else:
@@ -132,7 +143,10 @@ async def show(site: SiteState, name: str, as_json: bool) -> None:
 @click.option("--group", "--add-group", "join", metavar="G", multiple=True, help="A group to join.")
 @click.option("--remove-group", "leave", metavar="G", multiple=True, help="A group to leave.")
 @click.option("--source", metavar="S", help="Move it to `store` or a checker. Its password goes.")
-@click.option("--expires", metavar="DATE", help="When it stops working, as 2030-12-31; or `never`.")
+@click.option("--subject", metavar="S", help="Move it to the provider, where this is its `sub`.")
+@click.option(
+    "--expires", metavar="WHEN", help="When it stops working: 2030-12-31, 90d, or `never`."
+)
 @on_site
 async def set_(
     site: SiteState,
@@ -143,17 +157,18 @@ async def set_(
     join: Sequence[str],
     leave: Sequence[str],
     source: str | None,
+    subject: str | None,
     expires: str | None,
 ) -> None:
     """Change an account's names, e-mail address, groups, source or expiry."""
     names = {"name": new_name, "full_name": full_name, "email": email, "source": source}
-    if not (changes := describe(**names, join=join, leave=leave, expires=expires)):
+    if not (changes := describe(**names, join=join, leave=leave, subject=subject, expires=expires)):
         raise click.UsageError("Say what to change.")
-    try:
-        end = moment_in({"expires": expires or ""}, "expires")
-    except Malformed:
-        raise click.UsageError("--expires takes a date such as 2030-12-31, or `never`.") from None
-    if source is not None:  # a checker given by --auth is named for its type
+    end = parse_expiry(expires or "never", site.reactor.seconds())
+    source_id = None
+    if subject is not None or (source == PROVIDER and site.settings.pages.oidc):
+        source, source_id = PROVIDER, _at_provider(site, source, subject)
+    elif source is not None:  # a checker given by --auth is named for its type
         refuse_unknown(
             [source], [STORE, *site.settings.checkers, *checker_factories()], what="source"
         )
@@ -168,6 +183,7 @@ async def set_(
         join=join,
         leave=leave,
         source=source,
+        source_id=source_id,
     )
     if expires is not None:
         await site.accounts.set_expiry(account, end)
@@ -199,6 +215,17 @@ async def passwd(
     await site.accounts.change(account, password=password, password_for=password_for)
     record_change(site, account.name, describe(password_for=password_for))
     say(f"Changed the password of {account.name}, and ended its sessions.")
+    if password_for and account.has_second_factor:
+        warn(f"{account.name} has a second factor, so the password works in no client: use a key")
+
+
+def _at_provider(site: SiteState, source: str | None, subject: str | None) -> str:
+    provider = site.settings.pages.oidc
+    if provider is None or source not in (None, PROVIDER):
+        raise click.UsageError("--subject is for the provider in [pages.oidc].")
+    if not subject or not subject.isprintable():
+        raise click.UsageError("Give --subject: a provider's names are no proof of who is who.")
+    return provider.person(subject)
 
 
 def _record(site: SiteState, account: Account) -> Record:

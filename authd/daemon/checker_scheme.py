@@ -6,9 +6,9 @@ from hmac import compare_digest
 
 from zope.interface import implementer
 
-from authd.interfaces import ILoginCredentials, ISchemeContext, Key, Proof, Scheme
-from authd.toolkit.checkers import KeyOrPasswordChecker, SchemeChecker
-from authd.toolkit.keys import SecretKeys
+from authd.interfaces import Account, ILoginCredentials, ISchemeContext, Key, Proof, Scheme
+from authd.toolkit.checkers import KeyOrPasswordChecker, PasswordChecker, SchemeChecker
+from authd.toolkit.keys import SecretKeys, is_basic_key
 from authd.toolkit.text import secret_bytes
 
 CHECKER = "checker"
@@ -36,10 +36,16 @@ class _ResponseChecker(SchemeChecker):
         return await self.prove_by_key(credentials.name, CHECKER, credentials.matches)
 
 
+class _PasswordChecker(KeyOrPasswordChecker):
+    def keys_of(self, account: Account | None, scheme: str) -> list[Key]:
+        in_place_of_password = PasswordChecker(self.context, during_wait=self.during_wait)
+        return super().keys_of(account, scheme) + in_place_of_password.keys_of(account, "basic")
+
+
 def build(context: ISchemeContext) -> Scheme:
     def checkers(during_wait: bool) -> list[SchemeChecker]:
         return [
-            KeyOrPasswordChecker(context, CHECKER, _is_key, during_wait=during_wait),
+            _PasswordChecker(context, CHECKER, _is_key, during_wait=during_wait),
             _ResponseChecker(context, during_wait=during_wait),
         ]
 
@@ -47,4 +53,6 @@ def build(context: ISchemeContext) -> Scheme:
 
 
 def _is_key(key: Key, secret: str) -> bool:
+    if key.scheme != CHECKER:
+        return is_basic_key(key, secret)
     return compare_digest(key.material, secret_bytes(secret))

@@ -69,6 +69,7 @@ class Configuration:
             state.counters,
             state.hasher,
             state.brake,
+            state.accounts.password_uses,
         )
         self._headers = HeaderLogin(self.login)
         stored = StoredPasswords(stores.accounts, state.hasher, state.accounts.replaced)
@@ -146,6 +147,8 @@ class Configuration:
                 self._state.sessions,
                 self.schemes,
                 self.hosts,
+                self.passwords,
+                self.directories,
             )
             return build_pages(self._settings.pages, context, *held)
         try:

@@ -60,6 +60,7 @@ class RehearsalConfiguration:
             counters,
             self._hasher,
             state.brake,
+            state.accounts.password_uses,
         )
         self._headers = HeaderLogin(self._path)
         self.rehearsal = Rehearsal(self._headers, self._path, stores.ledger, clock)

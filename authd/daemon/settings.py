@@ -24,7 +24,7 @@ from authd.model.records import STORE
 from authd.model.rule import RuleSettings
 from authd.model.rules import Rules
 from authd.model.text import printable
-from authd.pages.settings import PagesSettings
+from authd.pages.settings import PROVIDER, PagesSettings
 from authd.pki.tls import TLSSettings
 from authd.runtime.validation import parse_document, read_table, read_text, refuse_unknown
 from authd.store.stores import StoreSettings
@@ -147,6 +147,9 @@ def _settings(document: dict[str, Any], file: Path) -> Settings:
         name: read_table(document.get(name, {}), kind, name, file.parent)
         for name, kind in _TABLES.items()
     }
+    checkers = _checkers(document.get("checkers", {}), file.parent)
+    if tables["pages"].oidc and PROVIDER in checkers:
+        raise Misconfigured(f"checkers.{PROVIDER}: [pages.oidc] needs that name for its accounts")
     schemes, scheme_hosts = _schemes(document.get("schemes", {}), file.parent)
     return Settings(
         file,
@@ -154,7 +157,7 @@ def _settings(document: dict[str, Any], file: Path) -> Settings:
         schemes=schemes,
         scheme_hosts=scheme_hosts,
         rules=_rules(document.get("rules", []), file.parent),
-        checkers=_checkers(document.get("checkers", {}), file.parent),
+        checkers=checkers,
     )
 
 

@@ -13,6 +13,7 @@ from authd.login.bans import lift_waits
 from authd.login.brake import Brake
 from authd.login.sessions import Sessions
 from authd.model.records import STORE, Account
+from authd.pages.settings import PROVIDER
 from authd.passwords.cache import PasswordCache
 from authd.passwords.directory_sync import DirectorySync
 from authd.passwords.sources import Source
@@ -68,6 +69,7 @@ class SiteState:
         return DirectorySync(
             sources,
             {STORE, *map(owner_of, settings.schemes)} - checker_factories().keys(),
+            {PROVIDER: settings.pages.oidc.pause_days} if settings.pages.oidc else {},
             self.stores.accounts,
             AccountPolicy(settings.limits),
             derive(self.stores.site_secret, "stamps"),

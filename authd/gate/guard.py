@@ -12,7 +12,7 @@ from authd.errors import AuthdError, Malformed, Misconfigured
 from authd.gate.rehearsal import Rehearsal
 from authd.login.path import LoginPath
 from authd.model.records import Identity, Name, Reply
-from authd.model.rule import Rule
+from authd.model.rule import Rule, factor_needed
 from authd.model.rules import Rules
 from authd.model.targets import Target
 from authd.model.text import decode, unescape, unmarked
@@ -153,6 +153,8 @@ class Guard:
             except Forbidden as foreign:
                 raise self._path.failed(identity.scheme, name, request.sender, foreign) from None
         if rule.allowed.include(identity.account):
+            if rule.second_factor and rule.lacks_factor(identity, self._headers.unasked):
+                return self._ask_for_more(request, target, rule, identity, pages)
             return Pass(rule, target, identity)
         refused = Forbidden("not-allowed", f"{rule.name} does not allow {name}")
         failure = self._path.failed(identity.scheme, name, request.sender, refused)
@@ -163,6 +165,14 @@ class Guard:
         ):
             return page
         raise failure
+
+    def _ask_for_more(
+        self, request: Request, target: Target, rule: Rule, identity: Identity, pages: Pages | None
+    ) -> Reply:
+        name = identity.account.name
+        failure = self._path.failed(identity.scheme, name, request.sender, factor_needed(rule))
+        page = pages.signed_out(request, target, rule) if pages else None
+        return page or self._headers.refusal(request, failure, rule.schemes)
 
     async def confirm(self, request: Request, admitted: Pass, *, in_use: bool) -> None:
         """Raises `Refused` if today's rules and accounts would not let it through any more."""
@@ -181,6 +191,8 @@ class Guard:
             raise Forbidden("not-allowed", f"{rule.name} needs another login")
         if not rule.allowed.include(identity.account):
             raise Forbidden("not-allowed", f"{rule.name} does not allow {identity.account.name}")
+        if rule.lacks_factor(identity, guard._headers.unasked):
+            raise factor_needed(rule)
 
     def cut_off(self, request: Request, identity: Identity | None, why: AuthdError) -> None:
         """Audit the end of a socket or a stream."""

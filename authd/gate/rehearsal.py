@@ -5,6 +5,7 @@ A copy of each is judged a random moment later, so that no reply's time depends 
 
 import random
 from collections import deque
+from collections.abc import Container
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from authd.errors import Blame, Malformed, Refused, Unavailable
 from authd.login.path import LoginPath
 from authd.login.rehearsal import KIND, NotJudged
 from authd.model.records import Identity, Name
-from authd.model.rule import Rule
+from authd.model.rule import Rule, factor_needed
 from authd.model.targets import Target
 from authd.model.text import decode
 from authd.runtime.concurrency import Recent
@@ -142,7 +143,7 @@ class Rehearsal:
         except NoCredentials as none:
             detail = f"{none} under {rule.name}, for {decode(case.area)}"
             raise Refused(none.reason, detail, blame=Blame.NOBODY) from None
-        permit = partial(_permit, rule)
+        permit = partial(_permit, rule, self._headers.unasked)
         await self._path.login(found.scheme, found.credentials, request.sender, permit=permit)
 
 
@@ -151,10 +152,12 @@ def _area(target: Target) -> bytes:
     return b"/" + b"".join(target.segments[:1])[:_AREA_BYTES]
 
 
-def _permit(rule: Rule, identity: Identity) -> None:
+def _permit(rule: Rule, certified: Container[str], identity: Identity) -> None:
     if not rule.allowed.include(identity.account):
         detail = f"{rule.name} does not allow {identity.account.name}"
         raise Refused("not-allowed", detail, blame=Blame.NOBODY)
+    if rule.lacks_factor(identity, certified):
+        raise factor_needed(rule)
 
 
 def _copy_of(request: Request) -> Request:

@@ -32,6 +32,7 @@ def rules_for(scheme: str, rules: Rules) -> Rules:
             networks=rule.settings.networks,
             schemes=(scheme,),
             headers=rule.settings.headers,
+            second_factor=rule.second_factor,
         )
         for rule in rules.all
     ]

@@ -17,6 +17,12 @@ class Rule(NamedTuple):
     wait: int
 
 
+CODES = "codes"
+"""In place of a network, for the guesses at an account's second factor from anywhere."""
+
+_FOR_CODES = Rule(failures=10, window=24 * 3600, wait=3600)
+
+
 @dataclass(frozen=True)
 class ThrottleSettings:
     enabled: bool = True
@@ -32,12 +38,14 @@ class ThrottleSettings:
     known_days: Positive = 30
 
     def rule(self, subject: "Subject") -> Rule:
+        if subject.network == CODES:
+            return _FOR_CODES
         pair, address, account = self._rules
         return address if subject.account is None else account if subject.network is None else pair
 
     @property
     def lowest_limit(self) -> int:
-        return min(rule.failures for rule in self._rules)
+        return min(rule.failures for rule in (*self._rules, _FOR_CODES))
 
     @cached_property
     def _rules(self) -> tuple[Rule, Rule, Rule]:
@@ -66,11 +74,15 @@ class Subject(NamedTuple):
 
     @property
     def kind(self) -> str:
+        if self.network == CODES:
+            return "code"
         return "address" if self.account is None else "account" if self.network is None else "pair"
 
     def __str__(self) -> str:
         if self.network is None:
             return f"for {self.account}"
+        if self.network == CODES:
+            return f"at the second factor of {self.account}"
         return f"from {self.network}" + ("" if self.account is None else f" for {self.account}")
 
 

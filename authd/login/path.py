@@ -8,6 +8,7 @@ from twisted.cred.checkers import ICredentialsChecker
 from twisted.internet.defer import maybeDeferred
 
 from authd.accounts.hashing import Hasher, KnownPassword
+from authd.accounts.password_uses import PasswordUses
 from authd.errors import (
     AuthdError,
     Blame,
@@ -35,6 +36,10 @@ from authd.store.accounts import AccountStore
 T = TypeVar("T")
 
 
+class IFirstStep(ILoginCredentials):
+    """Credentials that stand where a password would, so that any second factor is still due."""
+
+
 class LoginPath:
     def __init__(
         self,
@@ -47,7 +52,9 @@ class LoginPath:
         counters: Counters,
         hasher: Hasher,
         brake: Brake,
+        password_uses: PasswordUses,
     ) -> None:
+        self._password_uses = password_uses
         self._brake = brake
         self._hasher = hasher
         self._counters = counters
@@ -89,16 +96,18 @@ class LoginPath:
                 await self._brake.apply()
             raise marked(outcome)  # a copy that no frame names leaves no cycle to collect
         if outcome.key is not None:
-            self._accounts.used(outcome.key)
+            self._accounts.used(outcome.key, client.address)
         if permit is not None:
             try:
                 permit(outcome)
             except Refused as refusal:
                 raise self.failed(scheme, outcome.account.name, client, refusal) from None
         reason, detail = _means(outcome, credentials)
-        fields = (scheme, client.address, "ok", reason, outcome.account.name, detail)
+        half = outcome.account.has_second_factor and _is_half(outcome, credentials)
+        verdict = "pending" if half else "ok"
+        fields = (scheme, client.address, verdict, reason, outcome.account.name, detail)
         self._audit.record(Event(*fields, False, client.observed, client.agent))
-        self._counters.count("logins", scheme, "ok", reason)
+        self._counters.count("logins", scheme, verdict, reason)
         return outcome
 
     async def confirm(
@@ -196,9 +205,13 @@ class LoginPath:
         if admission.provided is not None:
             await admission.provided()
         identity = admission.identity
-        if client.observed:
+        account, key = identity.account, identity.key
+        if client.observed or (account.has_second_factor and _is_half(identity, credentials)):
             return identity
-        if (noting := self._throttle.welcome(identity.account.name, client, role)) is not None:
+        if (noting := self._throttle.welcome(account.name, client, role)) is not None:
+            await noting
+        by_password = key.follows_password if key else isinstance(credentials, Password)
+        if by_password and (noting := self._password_uses.note(identity, client)) is not None:
             await noting
         if identity.session is not None and self._sessions.is_due(identity.session):
             await self._sessions.touch(identity.session)
@@ -227,6 +240,11 @@ def _verdict(error: AuthdError) -> tuple[str, str]:
     if isinstance(error, Refused | Malformed):
         return "throttled" if isinstance(error, Throttled) else "refused", error.reason
     return "unavailable", "not-judged" if isinstance(error, NotJudged) else "unavailable"
+
+
+def _is_half(identity: Identity, credentials: object) -> bool:
+    first = isinstance(credentials, Password) or IFirstStep.providedBy(credentials)
+    return first and identity.key is None
 
 
 def _means(identity: Identity, credentials: object) -> tuple[str, str]:

@@ -78,10 +78,13 @@ class RehearsalSessions(SchemeSessions):
         idle: float | None = None,
         bound: bool = False,
         state: bytes = b"",
+        more_than_password: bool = False,
     ) -> Session:
         now = self._sessions.clock.seconds()
         held = (0, self._scheme, account, key, client.address, bound)
-        return Session(*held, now, now, now + lifetime, state, Entry(b"", b"", b""))
+        return Session(
+            *held, now, now, now + lifetime, state, Entry(b"", b"", b""), more_than_password
+        )
 
     async def update(self, session: Session, state: bytes) -> Session | None:
         return replace(session, state=state)

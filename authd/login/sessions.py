@@ -1,7 +1,8 @@
 """Sessions, for any scheme.
 
 An account's sessions end without being found and deleted. Each records the account's
-epoch and its key, and is live only while the account still has both.
+epoch and its key, and is live only while the account still has both. One that a password alone may
+have begun is live only while the account has no second factor.
 
 A process may keep a session in memory, and hears of its end. It does not hear of a use, which only
 puts off the idle limit, so it reads again before it takes a session for expired.
@@ -43,6 +44,7 @@ class _Stored(msgspec.Struct, frozen=True, omit_defaults=True):
     idle: float | None
     state: bytes
     changing: bool = False
+    more_than_password: bool = False
 
     @property
     def expires(self) -> float:
@@ -93,7 +95,7 @@ class Sessions:
 
     async def all(self, account: Account | None = None) -> list[Session]:
         entries = await self._ledger.scan(_KIND, (account.id,) if account else None)
-        found = [session for entry in entries if (session := await self._live(entry))]
+        found = [session for entry in entries if (session := await self._usable(entry))]
         return sorted(found, key=lambda session: session.created)
 
     async def key_ids(self) -> set[str]:
@@ -122,7 +124,7 @@ class Sessions:
     async def drop_ended(self, account: Account) -> None:
         """So that they stay ended, even if the accounts are put back as they were."""
         for entry in await self._ledger.scan(_KIND, (account.id,)):
-            if await self._live(entry) is None:
+            if await self._usable(entry) is None:
                 await self._ledger.remove(entry)
 
     def is_due(self, session: Session | _Stored) -> bool:
@@ -146,7 +148,16 @@ class Sessions:
         account = await self._accounts.numbered(stored.account)
         if account is None or not account.still_admits(stored.epoch, stored.key):
             return None
-        return _session(stored, account, entry)
+        session = _session(stored, account, entry)
+        if account.has_second_factor and not stored.more_than_password:
+            return session if session.key and not session.key.follows_password else None
+        return session
+
+    async def _usable(self, entry: Entry) -> Session | None:
+        """`find` gives one whose key has expired, for the realm to refuse with that reason."""
+        session = await self._live(entry)
+        expired = session and session.key and session.key.has_expired(self.clock.seconds())
+        return None if expired else session
 
 
 def _session(stored: _Stored, account: Account, entry: Entry) -> Session:
@@ -162,6 +173,7 @@ def _session(stored: _Stored, account: Account, entry: Entry) -> Session:
         expires=stored.expires,
         state=stored.state,
         entry=entry,
+        more_than_password=stored.more_than_password,
     )
 
 
@@ -184,6 +196,7 @@ class SchemeSessions:
         idle: float | None = None,
         bound: bool = False,
         state: bytes = b"",
+        more_than_password: bool = False,
     ) -> Session:
         now = self._sessions.clock.seconds()
         stored = _Stored(
@@ -199,6 +212,7 @@ class SchemeSessions:
             deadline=now + lifetime,
             idle=idle,
             state=state,
+            more_than_password=more_than_password or account.has_second_factor,
         )
         return await self._sessions.start((_KIND, self._scheme, *handle), stored, account)
 

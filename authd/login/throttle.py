@@ -22,8 +22,9 @@ import msgspec
 from twisted.internet.defer import Deferred, fail, succeed
 from twisted.internet.interfaces import IReactorTime
 
+from authd.accounts.refusals import Outdated
 from authd.errors import Blame, Refused, Throttled, Unavailable
-from authd.login.bans import Rule, Subject, ThrottleSettings
+from authd.login.bans import CODES, Rule, Subject, ThrottleSettings
 from authd.model.records import Client, Name, Role
 from authd.model.text import fold_name
 from authd.runtime.bounded import CROWD, Bounded
@@ -142,7 +143,8 @@ class Throttle:
             try:
                 result = await making
             except Refused as refusal:
-                raise await self._judge(refusal, gauges, held, attempt.guess()) from None
+                guess = refusal.guess if isinstance(refusal, Outdated) else attempt.guess()
+                raise await self._judge(refusal, gauges, held, guess) from None
             if self._clock.seconds() - began > _SLOW_SECONDS and attempt.was_guessable(result):
                 await self._refresh(held, anew=True)
                 self._withhold([gauge for gauge in held if gauge.blocked])
@@ -354,7 +356,9 @@ async def _during(wait: Throttled, attempt: Attempt[T]) -> T:
 
 def _subjects(name: str | None, client: Client, role: Role) -> list[Subject]:
     subjects = [] if role is Role.RELAYED else [Subject(None, client.network)]
-    if name is not None:
+    if name is not None and role is Role.CODE:
+        subjects.append(Subject(fold_name(name), CODES))
+    elif name is not None:
         account = fold_name(name)
         subjects += [Subject(account, client.network, role is Role.CALLER), Subject(account, None)]
     return subjects

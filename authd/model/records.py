@@ -18,6 +18,9 @@ Name = tuple[str | bytes | int, ...]
 STORE = "store"
 """The source of the accounts whose passwords authd keeps itself."""
 
+SESSION = "session"
+"""The scheme of a browser that has signed in."""
+
 Positive = Annotated[int, Meta(gt=0)]
 Paths = Annotated[tuple[Annotated[str, Meta(pattern=r"^/[!-~]*$")], ...], Meta(min_length=1)]
 
@@ -30,7 +33,8 @@ class Key:
     an operator confirms that the account still belongs to the same person.
 
     `zone` and `reuse` make allowances for a client's faults, in a scheme with `ITimedKeyFormat`.
-    `last_used` is as of when the account was read, and a use alone does not have it read again.
+    `last_used` and `last_address` are as of when the account was read, and a use alone does not
+    have it read again. It logs in only until it `expires`, and only from its `networks` if any.
     """
 
     id: str
@@ -46,6 +50,12 @@ class Key:
     held: bool = False
     zone: str | None = None
     reuse: Literal["nonce", "token"] | None = None
+    expires: float | None = None
+    networks: tuple[str, ...] = ()
+    last_address: str | None = None
+
+    def has_expired(self, now: float) -> bool:
+        return self.expires is not None and now >= self.expires
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,9 @@ class Account:
     `enabled` is the operator's switch, and `suspended` is the source's: empty, or the reason.
     `source_id` is the source's lasting ID for the person, if it has one. `held` says that keys,
     certificates or groups are waiting for `authd user enable`.
+
+    Once it `has_second_factor`, its password alone opens nothing. `signed_in` is when a provider
+    last vouched for it.
     """
 
     id: int
@@ -82,6 +95,8 @@ class Account:
     gone_since: float | None = None
     held: bool = False
     expires: float | None = None
+    has_second_factor: bool = False
+    signed_in: float | None = None
 
     def is_active(self, now: float) -> bool:
         """Whether it is neither disabled, suspended nor expired."""
@@ -136,7 +151,10 @@ class Entry:
 
 @dataclass(frozen=True)
 class Session:
-    """A live session. `state` belongs to its scheme."""
+    """A live session. `state` belongs to its scheme.
+
+    `more_than_password` says that a password alone cannot have begun it.
+    """
 
     id: int
     scheme: str
@@ -149,6 +167,7 @@ class Session:
     expires: float
     state: bytes = field(repr=False)
     entry: Entry = field(repr=False)
+    more_than_password: bool = False
 
 
 @dataclass(frozen=True)
@@ -224,6 +243,8 @@ class Role(Enum):
     """An application logs in to ask about its users. What they type cannot lock it out."""
     RELAYED = auto()
     """An authenticated caller asks for a user. Its address, shared by all, is not counted."""
+    CODE = auto()
+    """A second factor's code, which is short: all guesses for an account share one small limit."""
 
 
 @implementer(IUsernamePassword)

@@ -1,16 +1,16 @@
 """One of the gate's rules: what it matches, whom it allows, and what the application is told."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from pathlib import Path
 from typing import Literal
 
-from authd.errors import Malformed, Misconfigured
+from authd.errors import Blame, Malformed, Misconfigured, Refused
 from authd.model.hosts import Hosts
 from authd.model.principals import Principals
-from authd.model.records import Positive
+from authd.model.records import SESSION, Identity, Positive
 from authd.model.targets import Target, loosely, raw_segments, rule_segments, spell
 from authd.model.unreachable_rules import Reach
 
@@ -45,6 +45,7 @@ class RuleSettings:
     timeout: Positive | None = None
     body_bytes: Positive | None = None
     strip_path: bool = False
+    second_factor: bool = False
 
 
 class Rule:
@@ -53,7 +54,8 @@ class Rule:
     def __init__(self, name: str, settings: RuleSettings) -> None:
         self.name = name
         self.settings = settings
-        self.schemes = settings.schemes
+        self.second_factor = settings.second_factor
+        self.schemes = settings.schemes or ((SESSION,) if self.second_factor else None)
         self.is_open = "anyone" in settings.allow
         self.observes = settings.mode == "observe"
         try:
@@ -80,6 +82,8 @@ class Rule:
             len(settings.allow) > 1 or (settings.schemes and not settings.identify)
         ):
             raise Misconfigured('"anyone" logs nobody in, so it stands without others or schemes')
+        if self.is_open and settings.second_factor:
+            raise Misconfigured('"anyone" logs nobody in, so it takes no second_factor')
         if settings.identify and not self.is_open:
             raise Misconfigured('identify is for a rule that allows "anyone": others always tell')
         for name in ("methods", "networks", "schemes"):
@@ -89,6 +93,16 @@ class Rule:
             raise Misconfigured('each of methods is one word, such as "POST"')
         if re.search(r"[*?#]", settings.path):
             raise Misconfigured("path is a prefix of whole segments, with no * or query")
+
+    def lacks_factor(self, identity: Identity, certified: Container[str]) -> bool:
+        """Whether it asks for more than this login. `certified` are the schemes of certificates."""
+        if not self.second_factor:
+            return False
+        if identity.key is not None:
+            return identity.key.follows_password
+        if identity.session is not None:
+            return not identity.session.more_than_password
+        return identity.scheme not in certified
 
     def mismatch(self, target: Target, address: Address) -> str | None:
         """The first setting that the request does not meet."""
@@ -122,6 +136,12 @@ class Rule:
     def reach(self) -> Reach:
         host = self.hosts.patterns[0] if self.hosts else None
         return Reach(self.name, host, self.segments, self.loose, self.methods, self._networks)
+
+
+def factor_needed(rule: Rule) -> Refused:
+    detail = f"{rule.name} needs a second factor, or a key that is not the password"
+    public = "this needs a sign-in with a second factor, or a key"
+    return Refused("second-factor", detail, blame=Blame.NOBODY, public=public)
 
 
 def _require_usable(headers: Mapping[str, Detail]) -> None:

@@ -6,25 +6,28 @@ from dataclasses import dataclass
 import msgspec
 from twisted.web.server import Request
 
-from authd.accounts.admin import AccountAdmin
 from authd.errors import AuthdError, NotFound, Refused, Rejected, Throttled
-from authd.interfaces import Account, ISchemeContext, Password, Reply, Scheme, Session
+from authd.interfaces import Account, Reply, Scheme, Session
 from authd.login.sessions import Sessions
 from authd.model.hosts import Hosts
-from authd.model.records import STORE
-from authd.model.text import decode
 from authd.pages import html
-from authd.pages.browser import Browsers
-from authd.pages.destinations import own_host
-from authd.pages.settings import ACCOUNT, SCHEME, SIGN_IN
-from authd.pages.view import View
+from authd.pages.browser import FirstStep, Form
+from authd.pages.destinations import own_host, own_origin
+from authd.pages.factors import enrolment
+from authd.pages.invitation import new_password
+from authd.pages.settings import ACCOUNT, PROVIDER, SCHEME, SIGN_IN
+from authd.pages.steps import Steps
+from authd.pages.view import LIFETIMES, View, password_is_enough
 from authd.web.resources import Endpoint
 
 _SHOWN_SECONDS = 60
+_BASIC = "basic"
 _NOTICES = {
     b"revoked": "The key is revoked.",
     b"ended": "The session has ended.",
     b"changed": "Your password is changed, and your other sessions have ended.",
+    b"added": "The second factor is added.",
+    b"removed": "The second factor is removed, and your other browsers are signed out.",
 }
 
 
@@ -35,35 +38,40 @@ class _Visit:
     session: Session
     token: str
 
-
-Form = Mapping[str, str]
+    @property
+    def place(self) -> html.Place:
+        return html.Place(ACCOUNT, self.token, f"{ACCOUNT}?done=added", {})
 
 
 class AccountPage(Endpoint):
     def __init__(
         self,
-        context: ISchemeContext,
-        browsers: Browsers,
-        accounts: AccountAdmin,
+        steps: Steps,
+        enrolling: enrolment.Enrolment,
         sessions: Sessions,
         schemes: Mapping[str, Scheme],
         scheme_hosts: Mapping[str, Hosts],
+        titles: Mapping[str, str],
     ) -> None:
         super().__init__()
-        self._context = context
-        self._browsers = browsers
-        self._accounts = accounts
+        self._steps = steps
+        self._context = steps.context
+        self._browsers = steps.browsers
+        self._accounts = steps.accounts
+        self._enrolment = enrolling
         self._sessions = sessions
         self._schemes = schemes
         self._scheme_hosts = scheme_hosts
-        self._offered = [name for name in schemes if name in accounts.keys.schemes]
-        self._titles = {SCHEME: "Browser"} | {name: s.title or name for name, s in schemes.items()}
+        self._titles = {_BASIC: "Application password", **titles}
         self._actions: Mapping[str, Callable[[_Visit, Form], Awaitable[Reply]]] = {
             "create-key": self._create_key,
             "revoke-key": self._revoke_key,
             "end-session": self._end_session,
             "change-password": self._change_password,
             "sign-out": self._sign_out,
+            "remove-factor": self._remove_factor,
+            "renew-codes": self._renew_codes,
+            **dict.fromkeys(enrolment.ACTIONS, self._enrol),
         }
 
     async def respond(self, request: Request) -> Reply:
@@ -78,7 +86,9 @@ class AccountPage(Endpoint):
             if form.get("do") not in self._actions:
                 raise Rejected("the page has no such form")
             return await self._actions[form["do"]](visit, form)
-        except (Refused, Rejected) as error:
+        except Refused as refusal:
+            return await self._page(visit, self._context.failed(request, refusal))
+        except Rejected as error:
             return await self._page(visit, error)
 
     def explain(self, request: Request, error: AuthdError) -> Reply:
@@ -97,31 +107,49 @@ class AccountPage(Endpoint):
 
     async def _page(self, visit: _Visit, error: AuthdError | None = None) -> Reply:
         account = await self._accounts.with_last_uses(visit.account)
+        factors, is_recent = await self._accounts.factors.of(account), self._is_recent(visit)
+        adding = self._enrolment.forms(visit.request, visit.place, account, factors)
+        if not account.has_second_factor and account.source != PROVIDER:
+            first = self._browsers.first_step(visit.session)
+            adding.insert(0, await self._enrolment.consequences(account, first))
         view = View(
             account,
             visit.session,
             await self._sessions.all(account),
             await self._accounts.certificates(account),
             self._titles,
-            self._offered,
-            visit.token,
+            self._offered(account),
+            visit.place,
             self._context.clock.seconds(),
-            self._browsers.password_is_recent(visit.session),
-            holds_password=account.source == STORE,
+            is_recent,
+            factors,
+            adding,
             fresh_key=await self._take_fresh_key(visit),
             notice=_NOTICES.get((visit.request.args or {}).get(b"done", [b""])[0]),
             error=error,
         )
         return html.page(self._context.realm, "Your account", view.content(), error=error)
 
+    def _offered(self, account: Account) -> list[str]:
+        """With a second factor, a Basic key stands in for the password beyond HTTP Basic too."""
+        schemes = dict.fromkeys([*self._schemes, *[_BASIC] * account.has_second_factor])
+        return [name for name in schemes if name in self._accounts.keys.schemes]
+
     async def _create_key(self, visit: _Visit, form: Form) -> Reply:
-        if not self._browsers.password_is_recent(visit.session):
-            await self._require_password(visit, form)
-            await self._browsers.note_password(visit.session)
-        scheme, label = form.get("scheme", ""), form.get("label", "")
-        if scheme not in self._offered or not label.strip():
+        if not self._is_recent(visit) and password_is_enough(visit.account):
+            first = await self._require_password(visit, form)
+            await self._browsers.note_password(visit.session, first)
+        else:
+            self._require_recent(visit)
+        scheme, label, days = form.get("scheme", ""), form.get("label", ""), form.get("days", "")
+        if scheme not in self._offered(visit.account) or not label.strip():
             raise Rejected("a key needs a label and a kind")
-        key, shown = await self._accounts.add_key(visit.account, scheme, label=label)
+        if days not in LIFETIMES:
+            raise Rejected("choose when the key expires from the list")
+        expires = self._context.clock.seconds() + int(days) * 24 * 3600 if days else None
+        key, shown = await self._accounts.add_key(
+            visit.account, scheme, label=label, expires=expires
+        )
         self._context.changed(visit.request, visit.account, f"made the {scheme} key {key.id}")
         # It waits, sealed, for the next view, so that reloading that view makes no second key.
         values = msgspec.msgpack.encode(self._to_type(visit, scheme, shown))
@@ -132,14 +160,12 @@ class AccountPage(Endpoint):
     def _to_type(
         self, visit: _Visit, scheme: str, shown: Mapping[str, str]
     ) -> list[tuple[str, str]]:
-        https = self._context.client(visit.request).https
-        host, authority = own_host(visit.request), visit.request.getHeader(b"Host") or b"localhost"
-        origin = f"http{'s' * https}://{decode(authority)}"
+        host = own_host(visit.request)
+        origin = own_origin(visit.request, self._context.client(visit.request).https)
         if (hosts := self._scheme_hosts.get(scheme)) and host and host not in hosts:
-            origin = (
-                f"http{'s' * https}://{decode(authority).lower().replace(host, hosts.patterns[0])}"
-            )
-        values = [(label, origin + path) for label, path in self._schemes[scheme].addresses.items()]
+            origin = origin.lower().replace(f"//{host}", f"//{hosts.patterns[0]}")
+        addresses = self._schemes[scheme].addresses if scheme in self._schemes else {}
+        values = [(label, origin + path) for label, path in addresses.items()]
         if list(shown) == ["secret"]:
             return [*values, ("Username", visit.account.name), ("Password", shown["secret"])]
         return values + [
@@ -175,21 +201,57 @@ class AccountPage(Endpoint):
         return html.see_other(f"{ACCOUNT}?done=ended")
 
     async def _change_password(self, visit: _Visit, form: Form) -> Reply:
-        password = form.get("new_password", "")
-        if password != form.get("again"):
-            raise Rejected("the two new passwords differ")
-        await self._require_password(visit, form)
-        await self._accounts.change(visit.account, password=password)
-        self._context.changed(visit.request, visit.account, "changed the password")
+        account, password = visit.account, new_password(form)
+        if not password_is_enough(account):
+            self._require_recent(visit)
+        if account.password_hash is not None:
+            await self._require_password(visit, form)
+        await self._accounts.change(account, password=password)
+        self._context.changed(visit.request, account, "changed the password")
         # This session has ended with the rest. The new password starts the next.
-        identity = await self._context.login(visit.request, Password(visit.account.name, password))
-        cookies = await self._browsers.sign_in(visit.request, identity.account)
-        return html.see_other(f"{ACCOUNT}?done=changed", cookies)
+        now, first = await self._steps.by_password(visit.request, account.name, password)
+        done = f"{ACCOUNT}?done=changed"
+        if visit.session.more_than_password:
+            return await self._steps.finish(visit.request, now, done)
+        return await self._steps.go_on(visit.request, now, first, done)
+
+    async def _enrol(self, visit: _Visit, form: Form) -> Reply:
+        self._require_recent(visit)
+        first = self._browsers.first_step(visit.session)
+        return await self._enrolment.act(visit.request, visit.place, visit.account, first, form)
+
+    async def _remove_factor(self, visit: _Visit, form: Form) -> Reply:
+        self._require_recent(visit)
+        account, factor_id = visit.account, form.get("id", "")
+        if all(factor.id != factor_id for factor in await self._accounts.factors.of(account)):
+            raise NotFound("you have no such second factor")
+        await self._accounts.factors.remove(
+            account, factor_id, keep_one=self._steps.must_enrol(account)
+        )
+        self._context.changed(visit.request, account, f"removed the second factor {factor_id}")
+        for session in await self._context.sessions.of(account):  # it may have been stolen
+            await self._sessions.end(session)
+        now = await self._steps.anew(account)
+        return await self._steps.finish(visit.request, now, f"{ACCOUNT}?done=removed")
+
+    async def _renew_codes(self, visit: _Visit, form: Form) -> Reply:
+        self._require_recent(visit)
+        codes = await self._accounts.factors.renew_codes(visit.account)
+        self._context.changed(visit.request, visit.account, "made new recovery codes")
+        return await self._enrolment.sign_in_showing(visit.request, visit.account, codes, ACCOUNT)
 
     async def _sign_out(self, visit: _Visit, form: Form) -> Reply:
         return html.see_other(SIGN_IN, await self._browsers.sign_out(visit.request, visit.session))
 
-    async def _require_password(self, visit: _Visit, form: Form) -> None:
+    def _is_recent(self, visit: _Visit) -> bool:
+        return self._browsers.is_recent(visit.session)
+
+    def _require_recent(self, visit: _Visit) -> None:
+        if not self._is_recent(visit):
+            raise Rejected("confirm that it is you to do that")
+
+    async def _require_password(self, visit: _Visit, form: Form) -> FirstStep:
         if not form.get("password"):
             raise Rejected("enter your password to do that")
-        await self._context.login(visit.request, Password(visit.account.name, form["password"]))
+        name, password = visit.account.name, form["password"]
+        return (await self._steps.by_password(visit.request, name, password))[1]

@@ -4,17 +4,21 @@ The session cookie goes to every application on the host. The form cookie goes o
 and the account page needs both, so an application that sees the first cannot make keys with it.
 Both are new at each sign-in. The sign-in form has a cookie of its own, which is not, so that the
 form still works in a second tab.
+
+Between a password and its second factor there is no session, only a `Halfway` in the ledger, whose
+cookie nothing but the sign-in page reads.
 """
 
 import re
 import secrets
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 
 import msgspec
 from twisted.web.server import Request
 
-from authd.errors import Blame, Refused
+from authd.errors import Blame, InternalError, Refused
 from authd.formats.bounds import Bounds
 from authd.formats.forms import parse_form
 from authd.interfaces import Account, ISchemeContext, Session
@@ -25,22 +29,44 @@ from authd.pages.destinations import own_host
 from authd.pages.settings import SCHEME, PagesSettings
 from authd.web.bodies import parse_body
 from authd.web.cookies import OWN_PREFIX, cookie_values
-from authd.web.origin import is_same_origin
+from authd.web.origin import host_of, is_same_origin
 
 Header = tuple[str, str]
+Form = Mapping[str, str]
 
 _FORM_COOKIE = f"{OWN_PREFIX}form"
 _SIGN_IN_COOKIE = f"{OWN_PREFIX}signin"
 _ROUNDS_COOKIE = f"{OWN_PREFIX}rounds"
 _MOST_ROUNDS, _ROUND_SECONDS = 4, 5
 _SECRET = re.compile(r"[0-9a-f]{48}")
-_SINGLE = ("token", "do", "name", "password", "next")
+_HALFWAY_COOKIE = f"{OWN_PREFIX}halfway"
+_HALFWAY_SECONDS = 600
+_SINGLE = ("token", "do", "name", "password", "next", "code", "credential", "invitation")
 
 
 @dataclass(frozen=True)
 class _State:
     token: str
     password_entered: float
+    password_keys: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class FirstStep:
+    """`entered` is when the person last proved who they are, and not just their browser.
+
+    `password_keys` are the keys that were chosen to be the password that was typed.
+    """
+
+    entered: float
+    password_keys: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Halfway:
+    account: int
+    epoch: int
+    first: FirstStep
 
 
 class Browsers:
@@ -80,13 +106,26 @@ class Browsers:
         except Refused:
             return None
 
-    async def sign_in(self, request: Request, account: Account, for_host: str = "") -> list[Header]:
+    async def sign_in(
+        self,
+        request: Request,
+        account: Account,
+        first: FirstStep,
+        wanted: str,
+        *,
+        passed_factor: bool,
+    ) -> list[Header]:
         """Both cookies are new, so none that was planted beforehand is worth anything."""
+        if account.has_second_factor and not passed_factor:
+            raise InternalError(f"{account.name} was to be signed in without their second factor")
         settings, secret = self._settings, secrets.token_hex(24)
         for old in cookie_values(request.requestHeaders, [SESSION_COOKIE]):
             if session := await self._context.sessions.find((old,)):
                 await self._context.sessions.end(session)
         token, headers = self._new_token(request, _FORM_COOKIE)
+        for old in cookie_values(request.requestHeaders, [_HALFWAY_COOKIE])[:1]:
+            await self._context.ledger.drop(("halfway", old))
+            headers.append(self._halfway_cookie(request, "", 0))
         await self._context.sessions.start(
             (secret,),
             account,
@@ -94,9 +133,21 @@ class Browsers:
             self._context.client(request),
             lifetime=settings.session_max,
             idle=settings.session_idle,
-            state=msgspec.msgpack.encode(_State(token, self._context.clock.seconds())),
+            state=msgspec.msgpack.encode(_State(token, first.entered, first.password_keys)),
         )
-        return [*headers, self._session_cookie(request, secret, for_host)]
+        return [*headers, self._session_cookie(request, secret, host_of(wanted.encode()) or "")]
+
+    async def stop_halfway(self, request: Request, account: Account, first: FirstStep) -> Header:
+        secret, until = secrets.token_hex(24), self._context.clock.seconds() + _HALFWAY_SECONDS
+        value = msgspec.msgpack.encode(Halfway(account.id, account.epoch, first))
+        await self._context.ledger.put(("halfway", secret), value, until)
+        return self._halfway_cookie(request, secret, _HALFWAY_SECONDS)
+
+    async def halfway(self, request: Request) -> Halfway | None:
+        for secret in cookie_values(request.requestHeaders, [_HALFWAY_COOKIE]):
+            if entry := await self._context.ledger.get(("halfway", secret)):
+                return msgspec.msgpack.decode(entry.value, type=Halfway)
+        return None
 
     async def sign_out(self, request: Request, session: Session) -> list[Header]:
         await self._context.sessions.end(session)
@@ -120,13 +171,25 @@ class Browsers:
         lasting = ("Path=/authd/", f"Max-Age={_ROUND_SECONDS}")
         return self._cookie(request, f"{_ROUNDS_COOKIE}={place}.{rounds}.{now}", *lasting)
 
-    def password_is_recent(self, session: Session) -> bool:
+    def first_step(self, session: Session) -> FirstStep:
+        state = _state(session)
+        return FirstStep(state.password_entered, state.password_keys)
+
+    def is_recent(self, session: Session) -> bool:
         age = self._context.clock.seconds() - _state(session).password_entered
         return 0 <= age < self._settings.recent_password
 
-    async def note_password(self, session: Session) -> None:
-        state = replace(_state(session), password_entered=self._context.clock.seconds())
+    async def note_password(self, session: Session, first: FirstStep) -> None:
+        state = _State(_state(session).token, first.entered, first.password_keys)
         await self._context.sessions.update(session, msgspec.msgpack.encode(state))
+
+    def has_token(self, request: Request, token: str) -> bool:
+        """Whether this is the browser that was given this token for signing in."""
+        return any(same(token, own) for own in self._tokens(request, _SIGN_IN_COOKIE))
+
+    def _halfway_cookie(self, request: Request, value: str, seconds: int) -> Header:
+        lasting = ("Path=/authd/", f"Max-Age={seconds}")
+        return self._cookie(request, f"{_HALFWAY_COOKIE}={value}", *lasting)
 
     def _tokens(self, request: Request, *names: str) -> list[str]:
         values = cookie_values(request.requestHeaders, names)

@@ -1,8 +1,9 @@
-"""The session cookie as credentials."""
+"""The session cookie as credentials, and the password as a first step."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from twisted.cred.credentials import IUsernamePassword
 from twisted.web.server import Request
 from zope.interface import implementer
 
@@ -10,9 +11,11 @@ from authd.errors import Blame, Refused
 from authd.interfaces import (
     ILoginCredentials,
     ISchemeContext,
+    Password,
     Proof,
     Session,
 )
+from authd.passwords.chain import PasswordChain
 from authd.toolkit.checkers import SchemeChecker
 from authd.web.cookies import OWN_PREFIX, cookie_values
 from authd.web.headers import ISessionFactory
@@ -30,6 +33,19 @@ class SessionCookies:
     values: Sequence[str] = field(repr=False)
     name = None
     cleartext = True  # whoever reads one on the wire is signed in
+
+
+class FirstPasswordChecker(SchemeChecker):
+    """The one checker that takes the password of an account that has a second factor."""
+
+    credentialInterfaces = (IUsernamePassword,)
+
+    def __init__(self, context: ISchemeContext, passwords: PasswordChain) -> None:
+        super().__init__(context)
+        self._passwords = passwords
+
+    async def check(self, credentials: Password) -> Proof:
+        return await self._passwords.check(credentials, alone=False)
 
 
 class SessionChecker(SchemeChecker):

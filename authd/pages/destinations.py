@@ -50,3 +50,7 @@ def own_host(request: Request) -> str:
         return host_name(decode(request.getHeader(b"Host") or b""))
     except Malformed:
         return ""
+
+
+def own_origin(request: Request, https: bool) -> str:
+    return f"http{'s' * https}://{decode(request.getHeader(b'Host') or b'localhost')}"

@@ -1,6 +1,8 @@
 """A page's frame, its headers, and the parts that its forms are made of."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
 from importlib.resources import files
 from typing import Any
 
@@ -21,6 +23,7 @@ _STATIC_TYPES = {
     "pages.css": "text/css",
     "copy.js": "text/javascript",
     "signin.js": "text/javascript",
+    "passkey.js": "text/javascript",
     "icon.svg": "image/svg+xml",
 }
 
@@ -51,8 +54,7 @@ def page(
 
     Browsers hold every redirect after a form to `form-action`, so such a page cannot have one.
     """
-    kind, script = "narrow" if narrow else "wide", "signin.js" if leads_away else "copy.js"
-    layout = _Layout(realm=realm, title=title, content=content, kind=kind, script=script)
+    layout = _Layout(realm=realm, title=title, content=content, kind="narrow" if narrow else "wide")
     rendered: list[bytes] = []
     flattenString(None, layout).addCallback(rendered.append)  # at once: nothing in it waits
     return Reply(
@@ -71,6 +73,18 @@ def page(
             *headers,
         ],
     )
+
+
+def step(
+    realm: str,
+    title: str,
+    *content: Any,
+    error: AuthdError | None = None,
+    headers: Sequence[tuple[str, str]] = (),
+) -> Reply:
+    """A page on the way in."""
+    content = (tags.h1(title), problem(error), *content)
+    return page(realm, title, content, narrow=True, error=error, headers=headers, leads_away=True)
 
 
 def error_page(realm: str, error: AuthdError, back: str) -> Reply:
@@ -105,12 +119,69 @@ def form(path: str, token: str, *children: Any, **hidden: str) -> Tag:
     return tags.form(*inputs, *children, method="post", action=path)
 
 
+@dataclass(frozen=True)
+class Place:
+    """Where a page's forms are sent, with what, and where the browser goes when they are done."""
+
+    path: str
+    token: str
+    wanted: str
+    hidden: Mapping[str, str]
+
+    def form(self, action: str, *children: Any, **hidden: str) -> Tag:
+        return form(self.path, self.token, *children, do=action, **self.hidden, **hidden)
+
+
 def field(label: str, ident: str, name: str, **attributes: str) -> Tag:
     return tags.div(tags.label(label, for_=ident), tags.input(id=ident, name=name, **attributes))
 
 
 def password_field(label: str, ident: str, name: str, purpose: str, **more: str) -> Tag:
     return field(label, ident, name, type="password", autocomplete=purpose, required="", **more)
+
+
+def code_field(label: str, ident: str = "code", **more: str) -> Tag:
+    typing = {"autocomplete": "one-time-code", "inputmode": "numeric", "spellcheck": "false"}
+    return field(label, ident, "code", required="", **typing | more)
+
+
+def new_password_fields() -> list[Tag]:
+    return [
+        password_field("New password", "new-password", "new_password", "new-password"),
+        password_field("New password again", "again", "again", "new-password"),
+    ]
+
+
+def user_name(name: str) -> Tag:
+    """Password managers need the name beside the password."""
+    return tags.input(autocomplete="username", value=name, hidden="", readonly="")
+
+
+def section(title: str, about: str, *children: Any) -> Tag:
+    return tags.section(tags.h2(title), quiet(about), *children)
+
+
+def quiet(*parts: str) -> Tag:
+    return tags.p(" · ".join(filter(None, parts)), class_="quiet")
+
+
+def copyable(ident: str, label: str, value: str) -> Tag:
+    field = tags.input(id=ident, value=value, readonly="", autocomplete="off", spellcheck="false")
+    attributes = {"data-copy": ident, "aria-label": f"Copy {label}"}
+    button = tags.button("Copy", type="button", hidden="", **attributes)
+    return tags.div(tags.label(label, for_=ident), tags.div(field, button, class_="copy"))
+
+
+def day(moment: float) -> str:
+    date = datetime.fromtimestamp(moment, UTC)
+    return f"{date.day} {date:%b %Y}".replace(" ", "\N{NO-BREAK SPACE}")
+
+
+def ago(moment: float, now: float) -> str:
+    for seconds, unit in ((86400, "day"), (3600, "hour"), (60, "minute")):
+        if (count := int((now - moment) // seconds)) > 0:
+            return f"{count} {unit}{'s' * (count > 1)} ago"
+    return "just now"
 
 
 def _status(error: AuthdError) -> int:

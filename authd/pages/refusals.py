@@ -30,7 +30,8 @@ class Refusals:
             target = _page_of_form(request, target)
         if (site := self._settings.site_for(target.host)) is None:
             return self.wrong_host(request, target.host)
-        location = f"{site}{SIGN_IN}?next={self._back(request, target, site)}"
+        factor = "factor=1&" * rule.second_factor
+        location = f"{site}{SIGN_IN}?{factor}next={self._back(request, target, site)}"
         return plain(302, "sign in first", [("Location", location)])
 
     def denied(self, request: Request, target: Target, identity: Identity) -> Reply | None:

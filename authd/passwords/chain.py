@@ -10,7 +10,7 @@ from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.interfaces import IReactorTime
 from zope.interface import implementer
 
-from authd.accounts.refusals import shut_out, unknown_account
+from authd.accounts.refusals import shut_out, unknown_account, use_a_key
 from authd.errors import Blame, Refused, Rejected, Unavailable
 from authd.interfaces import IAccounts, IPasswords
 from authd.model.records import STORE, Account, Password, Proof
@@ -58,11 +58,12 @@ class PasswordChain:
         """Always a Deferred, since plugins await it."""
         return maybeDeferred(begin, self.check(credentials))
 
-    async def check(self, credentials: Password) -> Proof:
+    async def check(self, credentials: Password, *, alone: bool = True) -> Proof:
+        """Only a caller that goes on to ask for any second factor may say it is not `alone`."""
         if not credentials.secret:
             raise Refused("empty-password", "the password is empty", blame=Blame.NOBODY)
         account = await self._account(credentials.name)
-        question = self._question(account, credentials)
+        question = self._question(account, credentials, alone)
         if (
             question in self._cache
             and account is not None
@@ -71,9 +72,9 @@ class PasswordChain:
         ):
             return Proof(account)
         account = await self._checks.run(
-            question, lambda: self._judge(question, account, credentials)
+            question, lambda: self._judge(question, account, credentials, alone)
         )
-        self._cache.add(self._question(account, credentials))
+        self._cache.add(self._question(account, credentials, alone))
         return Proof(account)
 
     async def _account(self, name: str) -> Account | None:
@@ -85,17 +86,17 @@ class PasswordChain:
             return await self._accounts.named(name)
         return account
 
-    def _question(self, account: Account | None, password: Password) -> Hashable:
+    def _question(self, account: Account | None, password: Password, alone: bool) -> Hashable:
         """Stands for this password, tried on this account as it is now."""
         tried = keyed_hash(self._cache.key, (fold_name(password.name), password.password))
         if account is None:
-            return tried, self._edition
+            return tried, self._edition, alone
         stored = account.password_hash or self._edition
         standing = account.epoch, account.source, account.suspended, account.expires
-        return tried, stored, account.id, standing
+        return tried, stored, account.id, standing, alone, account.has_second_factor
 
     async def _judge(
-        self, question: Hashable, account: Account | None, password: Password
+        self, question: Hashable, account: Account | None, password: Password, alone: bool
     ) -> Account:
         """Any refusal costs one hash the first time and none after, so time tells nothing."""
         in_store = account is not None and account.source == STORE
@@ -106,6 +107,8 @@ class PasswordChain:
             found = await (self._stored.vouch if in_store else self._ask)(account, password)
             if not found.is_active(self._now()):
                 raise shut_out(found, Blame.GUESS)
+            if alone and found.has_second_factor:
+                raise Refused("use-a-key", use_a_key(found), account=found.name)
         except Refused as refusal:
             if not in_store and last is None:
                 await self._hash_in_vain(password)

@@ -13,9 +13,9 @@ from twisted.internet.task import deferLater
 from twisted.logger import Logger
 
 from authd.accounts.policy import AccountPolicy
-from authd.errors import AuthdError, Refused, Rejected, Unavailable
+from authd.errors import AuthdError, Blame, Refused, Rejected, Unavailable
 from authd.model.records import Account, User
-from authd.model.text import fold_name
+from authd.model.text import fold_name, printable
 from authd.passwords.editions import Edition, IHasEditions
 from authd.passwords.sources import Source
 from authd.runtime.bounded import CROWD
@@ -34,7 +34,10 @@ _DAY = 24 * 3600
 
 
 class DirectorySync:
-    """`native` names the sources that are no checkers: the store, and schemes that adopt."""
+    """`native` names the sources that are no checkers: the store, and schemes that adopt.
+
+    `providers` are those too, each with the days for which a sign-in keeps its keys working.
+    """
 
     _log = Logger(namespace="authd")
 
@@ -42,6 +45,7 @@ class DirectorySync:
         self,
         sources: Mapping[str, Source],
         native: Collection[str],
+        providers: Mapping[str, int],
         store: AccountStore,
         policy: AccountPolicy,
         stamp_key: bytes,
@@ -49,7 +53,8 @@ class DirectorySync:
         clock: IReactorTime,
     ) -> None:
         self.sources = sources
-        self._native = native
+        self._native = {*native, *providers, UNCLAIMED}
+        self._providers = providers
         self._store = store
         self._policy = policy
         self._stamp_key = stamp_key
@@ -87,7 +92,12 @@ class DirectorySync:
         return fresh is None or fresh.get(account.id) is not False
 
     def has_source(self, account: Account) -> bool:
-        return account.source in self.sources or account.source in (*self._native, UNCLAIMED)
+        return account.source in self.sources or account.source in self._native
+
+    def has_paused_keys(self, account: Account) -> bool:
+        """A provider cannot be asked who has left, so its word lasts only so long."""
+        days = self._providers.get(account.source)
+        return days is not None and self._clock.seconds() >= (account.signed_in or 0) + days * _DAY
 
     async def account_for(self, source: Source, name: str) -> Account | None:
         """The account of whoever the directory has under this name, made if they have none.
@@ -96,10 +106,39 @@ class DirectorySync:
         """
         if (user := await source.look_up(name)) is None:
             return None
-        person = self._person(source, self._policy.name(name), user)
+        person = self._person(self._policy.name(name), user, source)
         if await self._store.named(name) is None:
             await self._follow_other_names(source, person)
         return await self._settle(source, person, user.remember_password)
+
+    async def vouched_for(self, provider: str, name: str, user: User) -> Account:
+        """The account of someone who has just signed in at a provider, made if they have none."""
+        known = await self._store.read(tables.select_by_source_id, provider, user.id or "")
+        try:
+            if not known:
+                name = self._policy.name(name)
+                await self._require_unclaimed(name)
+            person, now = self._person(name, user), self._clock.seconds()
+            account_id = await self._store.write(outside_accounts.sign_in, provider, person, now)
+        except Rejected as error:
+            public = "you can have no account here under that name: ask whoever runs this site"
+            detail = (
+                f"{error}, so {printable(user.id or '', 400)} gets no account. If you know it to be"
+                " the same person, see `authd user set --subject`"
+            )
+            raise Refused("name-taken", detail, blame=Blame.NOBODY, public=public) from None
+        if (account := await self._store.numbered(account_id)) is None:
+            raise Refused("account-changed", f"{name} has just been deleted", blame=Blame.NOBODY)
+        return account
+
+    async def _require_unclaimed(self, name: str) -> None:
+        if name.startswith("/"):
+            raise Rejected(f"{name} could be a certificate's subject")
+        for source in self.sources.values():
+            if not source.is_directory:
+                raise Rejected(f"{source.name} cannot say whether it has {name}")
+            if await source.look_up(name) is not None:
+                raise Rejected(f"{source.name} has {name}")
 
     async def claimant(self, name: str) -> Source | None:
         """The first source that has this name, or that cannot say that it does not."""
@@ -161,7 +200,7 @@ class DirectorySync:
             user = await source.look_up(account.name)
         if user is None:
             await self._lose(source, account)
-        elif not _is_as_shown(account, person := self._person(source, account.name, user)):
+        elif not _is_as_shown(account, person := self._person(account.name, user, source)):
             await self._settle(source, person, user.remember_password)
         elif shown is not None and user.remember_password:
             shown.put(account.id, account)
@@ -211,7 +250,7 @@ class DirectorySync:
     def _tell(self, account: Account, news: str) -> None:
         self._log.warn("{name} " + news, name=account.name, source=account.source)
 
-    def _person(self, source: Source, name: str, user: User) -> Person:
+    def _person(self, name: str, user: User, source: Source | None = None) -> Person:
         details = (user.full_name or "", user.email or "", *sorted(user.groups))
         hashes = (keyed_hash(self._stamp_key, part).hex() for part in ((user.stamp,), details))
         return Person(
@@ -219,7 +258,7 @@ class DirectorySync:
             {fold_name(other) for other in user.other_names} - {fold_name(name)},
             user.id or "",
             " ".join(hashes),
-            getattr(source.checker, "stamp_identifies", False),
+            source is not None and getattr(source.checker, "stamp_identifies", False),
             user.locked,
             {g for group in user.groups if (g := self._valid(self._policy.group, group))},
             *(self._valid(self._policy.detail, text) for text in (user.full_name, user.email)),

@@ -50,11 +50,20 @@ def read_file(file: Path, kind: type[T]) -> T:
 
 
 def read_table(table: object, kind: type[T], name: str, folder: Path) -> T:
-    """Paths come back joined to `folder`, defaults included."""
+    """Paths come back joined to `folder`, defaults included.
+
+    If `kind` has `_tables`, that gives the class of each table within it.
+    """
     if not isinstance(table, dict):
         raise Misconfigured(f"{name} must be a table: write [{name}]")
     fields = typing.get_type_hints(kind)
     refuse_unknown(table, fields, name and f"{name}.")
+    inner_tables: dict[str, type] = getattr(kind, "_tables", {})
+    inner: dict[str, object] = {
+        field: read_table(table[field], own, f"{name}.{field}", folder)
+        for field in table
+        if (own := inner_tables.get(field))
+    }
     try:
         settings = msgspec.convert(table, kind, dec_hook=_path)
     except msgspec.ValidationError as error:
@@ -64,7 +73,7 @@ def read_table(table: object, kind: type[T], name: str, folder: Path) -> T:
         for field in fields
         if isinstance(value := getattr(settings, field), Path)
     }
-    return dataclasses.replace(settings, **paths)  # type: ignore[type-var]
+    return dataclasses.replace(settings, **paths, **inner)  # type: ignore[type-var]
 
 
 def refuse_unknown(

@@ -34,7 +34,7 @@ class AccountStore:
         self.vault = vault
         self._database = database
         self._clock = clock
-        self._uses: dict[str, float] = {}
+        self._uses: dict[str, tuple[float, str]] = {}
         self._noted: set[str] = set()
         self._noted_since = clock.seconds()
         self.feed = Feed(self._read_changes, self._drop, clock)
@@ -110,11 +110,11 @@ class AccountStore:
         finally:
             self.feed.doubt()
 
-    def used(self, key: Key) -> None:
+    def used(self, key: Key, address: str) -> None:
         """Note a key's use, once a minute, for `save_uses` to write."""
         if key.id not in self._noted:
             self._noted.add(key.id)
-            self._uses[key.id] = self._clock.seconds()
+            self._uses[key.id] = self._clock.seconds(), address
 
     async def save_uses(self) -> None:
         if not 0 <= self._clock.seconds() - self._noted_since < _LAST_USE_PRECISION:

@@ -4,6 +4,7 @@ import os
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from itertools import count as numbers
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,7 +14,7 @@ from authd.errors import Misconfigured, Rejected
 from authd.runtime.ownership import create_private, own_like_folder, sync_folder
 from authd.store import rollback
 from authd.store.database import Connection
-from authd.store.masterkey import MasterKey, key_row
+from authd.store.masterkey import SEALED, MasterKey
 from authd.store.schema import ACCOUNTS
 from authd.store.site_values import get_value, put_value
 from authd.store.tables import epoch_step
@@ -21,7 +22,10 @@ from authd.store.tables import epoch_step
 Row = Sequence[Any]
 
 # Each before those that refer to it.
-_TABLES = ("accounts", "groups", "members", "held_members", "keys", "grants", "certificates")
+_TABLES = (
+    *("accounts", "groups", "members", "held_members"),
+    *("keys", "grants", "certificates", "factors"),
+)
 _EPOCH, _PASSWORD_HASH, _STAMP = 7, 8, 9
 _MATERIAL = 4
 _ROWS_AT_ONCE = 2000
@@ -109,15 +113,17 @@ def copy_in(
         values[_PASSWORD_HASH] = row[_PASSWORD_HASH] and move_hash(row[_PASSWORD_HASH])
         return values
 
-    def key(row: Row) -> Row:
-        values, place = list(row), key_row(*row[:3])
+    def resealed(table: str, row: Row) -> Row:
+        values, place = list(row), SEALED[table][1](*row[:3])
         values[_MATERIAL] = ours.seal(site, theirs.open(row[_MATERIAL], place), place)
         return values
 
     for table in reversed(_TABLES):
         site.execute(f"DELETE FROM {table}")  # noqa: S608
+    changes: dict[str, Callable[[Row], Row]] = {"accounts": account}
+    changes |= {table: partial(resealed, table) for table in SEALED}
     for table in _TABLES:
-        _copy(backup, site, table, {"accounts": account, "keys": key}.get(table, list))
+        _copy(backup, site, table, changes.get(table, list))
     getattr(site, "catch_up_ids", lambda: None)()
     site.execute("DELETE FROM site WHERE name LIKE ?", ("scheme %",))
     for name, value in backup.execute("SELECT * FROM site WHERE name LIKE ?", ("scheme %",)):

@@ -62,6 +62,14 @@ def key_row(key: str, account_id: int, scheme: str) -> Name:
     return ("key", key, account_id, scheme)
 
 
+def factor_row(factor: str, account_id: int, kind: str) -> Name:
+    return ("factor", factor, account_id, kind)
+
+
+SEALED = {"keys": ("scheme", key_row), "factors": ("kind", factor_row)}
+"""The tables with a sealed `material`, each with the third column that it is bound to, and how."""
+
+
 class MasterKey:
     """Reads its file again on meeting a key that it lacks, so a rotation needs no reload."""
 
@@ -94,16 +102,18 @@ class MasterKey:
         secret = self.open(get_value(db, _SECRET) or b"", _SECRET_ROW)
         put_value(db, _SECRET, Vault([key]).seal(secret, _SECRET_ROW))
 
-    def reseal(self, db: Connection, after: str) -> str | None:
-        """Move some keys under the sealing key. Returns where to go on, or None at the end."""
+    def reseal(self, db: Connection, table: str, after: str) -> str | None:
+        """Move some rows under the sealing key. Returns where to go on, or None at the end."""
+        column, row_of = SEALED[table]
         rows = db.execute(
-            "SELECT id, account, scheme, material FROM keys WHERE id > ? ORDER BY id LIMIT ?",
+            f"SELECT id, account, {column}, material FROM {table}"  # noqa: S608
+            " WHERE id > ? ORDER BY id LIMIT ?",
             (after, _BATCH),
         ).fetchall()
-        for key, account_id, scheme, sealed in rows:
-            row = key_row(key, account_id, scheme)
+        for *names, sealed in rows:
+            row = row_of(*names)
             material = self.seal(db, self.open(sealed, row), row)
-            db.execute("UPDATE keys SET material = ? WHERE id = ?", (material, key))
+            db.execute(f"UPDATE {table} SET material = ? WHERE id = ?", (material, names[0]))  # noqa: S608
         return str(rows[-1][0]) if rows else None
 
     def _with(self, wanted: bytes) -> Vault:
@@ -118,7 +128,6 @@ class MasterKey:
 
 def is_all_under(db: Connection, key: bytes) -> bool:
     wanted = key_id(key)
-    sealed = db.execute(
-        "SELECT material FROM keys UNION ALL SELECT value FROM site WHERE name = ?", (_SECRET,)
-    )
+    materials = "".join(f" UNION ALL SELECT material FROM {table}" for table in SEALED)  # noqa: S608
+    sealed = db.execute(f"SELECT value FROM site WHERE name = ?{materials}", (_SECRET,))  # noqa: S608
     return all(sealed_by(value) == wanted for (value,) in sealed)

@@ -9,7 +9,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from authd.errors import NotFound
+from authd.errors import NotFound, Rejected
 from authd.model.text import fold_name
 from authd.store import tables
 from authd.store.database import Connection
@@ -83,6 +83,18 @@ def settle(db: Connection, source: str, person: Person, now: float) -> int | Non
     return account.id
 
 
+def sign_in(db: Connection, source: str, person: Person, now: float) -> int:
+    """Like `settle`, for a provider, at which people may choose their own names.
+
+    So an account keeps its first name, and a name that is taken raises `Rejected`.
+    """
+    known = tables.select_by_source_id(db, source, person.id)
+    account_id = known[0] if known else tables.insert_account(db, person.name, "", "", source, None)
+    _follow(db, source, _rows(db, "id = ?", account_id)[0], person)
+    db.execute("UPDATE accounts SET signed_in = ? WHERE id = ?", (now, account_id))
+    return account_id
+
+
 def suspend(db: Connection, account_id: int, why: str, now: float) -> None:
     """For someone who is gone. Their sessions are refused meanwhile, but not ended."""
     db.execute(
@@ -109,7 +121,7 @@ def drop(db: Connection, account_id: int) -> None:
 
 def strip(db: Connection, account_id: int) -> None:
     """Leave only the name, its source, and whether it is enabled."""
-    for table in ("keys", "certificates", "members", "held_members"):
+    for table in ("keys", "certificates", "members", "held_members", "factors"):
         db.execute(f"DELETE FROM {table} WHERE account = ?", (account_id,))  # noqa: S608
     db.execute(
         "UPDATE accounts SET full_name = '', email = '', stamp = '', held = 0, gone_since = NULL"
@@ -167,6 +179,14 @@ def claim(db: Connection, account_id: int, source: str) -> None:
 
 def set_source_id(db: Connection, account_id: int, source_id: str) -> None:
     db.execute("UPDATE accounts SET source_id = ? WHERE id = ?", (source_id, account_id))
+
+
+def tie(db: Connection, account_id: int, source: str, source_id: str) -> None:
+    """The operator says which of the source's people this is."""
+    if set(tables.select_by_source_id(db, source, source_id)) - {account_id}:
+        raise Rejected("that person has another account here: delete it first")
+    set_source_id(db, account_id, source_id)
+    tables.end_sessions(db, account_id)
 
 
 def drop_unclaimed(db: Connection, name: str) -> None:
@@ -255,6 +275,8 @@ def _hold(db: Connection, account_id: int) -> None:
         for statement in (
             "UPDATE keys SET held = 1 WHERE account = ?",
             "UPDATE certificates SET held = 1 WHERE account = ?",
+            "UPDATE accounts SET held = 1"
+            " WHERE id IN (SELECT account FROM factors WHERE account = ?)",
             "INSERT INTO held_members SELECT account, group_name FROM members"
             " WHERE account = ? AND outside = 0 ON CONFLICT DO NOTHING",
             "DELETE FROM members WHERE account = ? AND outside = 0",

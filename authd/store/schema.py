@@ -115,6 +115,25 @@ ACCOUNTS = Schema(
         {_announcing("keys", "{row}.account", _NOT_JUST_USED)};
         {_announcing("grants", "(SELECT account FROM keys WHERE keys.id = {row}.key)")}
         """,  # noqa: S608
+        f"""
+        ALTER TABLE accounts ADD COLUMN signed_in REAL;
+        ALTER TABLE keys ADD COLUMN expires REAL;
+        ALTER TABLE keys ADD COLUMN networks TEXT NOT NULL DEFAULT '';
+        ALTER TABLE keys ADD COLUMN last_address TEXT;
+        CREATE TABLE factors (
+            id TEXT PRIMARY KEY,
+            account INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,
+            kind TEXT NOT NULL,
+            label TEXT NOT NULL,
+            material BLOB NOT NULL,
+            public_id TEXT UNIQUE,
+            counter INTEGER NOT NULL,
+            created REAL NOT NULL,
+            last_used REAL
+        );
+        CREATE INDEX factors_by_account ON factors (account);
+        {_announcing("factors", "{row}.account", "old.account != new.account")}
+        """,
     ),
 )
 

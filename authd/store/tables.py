@@ -36,7 +36,9 @@ BY_GROUP = f"{EVERYONE} AND a.id IN (SELECT account FROM members WHERE group_nam
 _NO_GRANTS = frozenset[str]()  # shared, like the interned names, since a crowd is kept in memory
 _ACCOUNTS = (
     "SELECT a.id, name, full_name, email, enabled, source, epoch, password_hash, stamp,"
-    " source_id, suspended, gone_since, held, expires FROM accounts a WHERE {} ORDER BY folded_name"
+    " source_id, suspended, gone_since, held, expires, signed_in,"
+    " EXISTS (SELECT 1 FROM factors WHERE account = a.id)"
+    " FROM accounts a WHERE {} ORDER BY folded_name"
 )
 _GROUPS = (
     "SELECT a.id, group_name FROM accounts a JOIN members ON account = a.id WHERE {}"
@@ -44,8 +46,8 @@ _GROUPS = (
 )
 _KEYS = (
     "SELECT a.id, k.id, scheme, label, material, public_id, follows_password, created, last_used,"
-    " random, k.held, zone, reuse FROM accounts a JOIN keys k ON account = a.id WHERE {}"
-    " ORDER BY created, k.id"
+    " random, k.held, zone, reuse, k.expires, networks, last_address"
+    " FROM accounts a JOIN keys k ON account = a.id WHERE {} ORDER BY created, k.id"
 )
 _GRANTS = (
     "SELECT k.id, group_name FROM accounts a JOIN keys k ON account = a.id"
@@ -102,7 +104,9 @@ def _key(row: Sequence[Any], grants: Iterable[str]) -> Key:
         bool(row[5]),
         *row[6:8],
         *flags,
-        *row[10:],
+        *row[10:13],
+        tuple(row[13].split()),
+        row[14],
     )
     return Key(*fields)
 
@@ -118,6 +122,8 @@ def _account(row: Sequence[Any], groups: tuple[str, ...], keys: tuple[Key, ...])
         *row[9:12],
         bool(row[12]),
         row[13],
+        bool(row[15]),
+        row[14],
     )
     return Account(*fields)
 
@@ -287,13 +293,14 @@ def insert_keys(
     """Each with its account's ID, and its parent's."""
     seal = vault.sealer(db)
     db.executemany(
-        "INSERT INTO keys VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?)",
+        "INSERT INTO keys VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?, ?, ?, ?)",
         [
             (
                 *(key.id, owner, key.scheme, key.label),
                 seal(key.material, key_row(key.id, owner, key.scheme)),
                 *(key.public_id, int(key.follows_password), parent, key.created, key.last_used),
                 *(int(key.random), key.zone, key.reuse),
+                *(key.expires, " ".join(key.networks), key.last_address),
             )
             for owner, key, parent in keys
         ],
@@ -339,6 +346,20 @@ def set_allowances(db: Connection, key: Key) -> None:
     db.execute("UPDATE keys SET zone = ?, reuse = ? WHERE id = ?", (key.zone, key.reuse, key.id))
 
 
+def set_limits(db: Connection, key: Key) -> None:
+    """On the keys that were made with it too, or its thief could outlast them."""
+    db.execute(
+        "WITH RECURSIVE family (id) AS (SELECT id FROM keys WHERE id = ?"
+        " UNION SELECT keys.id FROM keys JOIN family ON parent = family.id)"
+        " UPDATE keys SET expires = ?, networks = ? WHERE id IN (SELECT id FROM family)",
+        (key.id, key.expires, " ".join(key.networks)),
+    )
+
+
+def mark_as_password(db: Connection, key_ids: Iterable[str]) -> None:
+    db.executemany("UPDATE keys SET follows_password = 1 WHERE id = ?", [(k,) for k in key_ids])
+
+
 def follow_password(
     db: Connection, vault: MasterKey, account_id: int, materials: Mapping[str, bytes]
 ) -> None:
@@ -358,8 +379,9 @@ def delete_key(db: Connection, key_id: str) -> None:
     db.execute("DELETE FROM keys WHERE id = ?", (key_id,))
 
 
-def record_use(db: Connection, uses: Mapping[str, float]) -> None:
-    db.executemany("UPDATE keys SET last_used = ? WHERE id = ?", [(t, k) for k, t in uses.items()])
+def record_use(db: Connection, uses: Mapping[str, tuple[float, str]]) -> None:
+    rows = [(when, address, key_id) for key_id, (when, address) in uses.items()]
+    db.executemany("UPDATE keys SET last_used = ?, last_address = ? WHERE id = ?", rows)
 
 
 def select_bindings(db: Connection) -> list[Binding]:

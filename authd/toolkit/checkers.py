@@ -1,5 +1,6 @@
 """Bases for a scheme's Cred checkers."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,9 +14,15 @@ from authd.errors import Refused
 from authd.interfaces import Account, ISchemeContext, Key, Password, Proof
 from authd.login.path import cleartext_refusal
 from authd.runtime.concurrency import begin
-from authd.toolkit.keys import looks_random
+from authd.toolkit.keys import is_basic_key, looks_random
 
-__all__ = ["KeyOrPasswordChecker", "SchemeChecker", "cleartext_refusal", "command"]
+__all__ = [
+    "KeyOrPasswordChecker",
+    "PasswordChecker",
+    "SchemeChecker",
+    "cleartext_refusal",
+    "command",
+]
 
 
 @implementer(ICredentialsChecker)
@@ -39,11 +46,13 @@ class SchemeChecker(ABC):
         """Return the proof, or raise `Refused`."""
 
     def keys_of(self, account: Account | None, scheme: str) -> list[Key]:
-        """The keys that may be tried."""
-        keys = account.keys if account else ()
-        return [
-            key for key in keys if key.scheme == scheme and (key.random or not self.during_wait)
+        """The keys that may be tried, the last to expire first: two may have one secret."""
+        keys = [
+            key
+            for key in (account.keys if account else ())
+            if key.scheme == scheme and (key.random or not self.during_wait)
         ]
+        return keys if len(keys) < 2 else sorted(keys, key=lambda key: -(key.expires or math.inf))
 
     async def prove_by_key(self, name: str, scheme: str, matches: Callable[[bytes], bool]) -> Proof:
         """Find the key whose material `matches`, with the work of a match even if there is none."""
@@ -91,11 +100,15 @@ class KeyOrPasswordChecker(SchemeChecker):
 
     async def check(self, credentials: Password) -> Proof:
         name, secret = credentials.name, credentials.secret
+        expired = None
         if account := await self.context.accounts.named(name):
             for key in self.keys_of(account, self._scheme):
-                # A chosen key may be the password too, which a hold must not shut out.
-                if self._is_key(key, secret) and (key.random or not key.held):
+                if not self._is_key(key, secret):
+                    continue
+                # A chosen key may be the password too, which a hold or an expiry must not shut out.
+                if key.random or not (key.held or key.has_expired(self.context.clock.seconds())):
                     return Proof(account, key)
+                expired = None if key.held else Proof(account, key)
         if self.during_wait:
             raise Refused("wrong-secret", "no random key matches")
         if looks_random(secret):  # first, so that it never adds to a directory's count of failures
@@ -105,5 +118,17 @@ class KeyOrPasswordChecker(SchemeChecker):
         try:
             return await self.context.passwords.check(credentials)
         except Refused:
+            if expired is not None:
+                return expired  # for the realm to refuse
             await self.refuse_revoked(self._scheme, name, lambda key: self._is_key(key, secret))
             raise
+
+
+class PasswordChecker(KeyOrPasswordChecker):
+    """Takes the password or, from an account that has a second factor, a Basic key in its place."""
+
+    def __init__(self, context: ISchemeContext, *, during_wait: bool = False) -> None:
+        super().__init__(context, "basic", is_basic_key, during_wait=during_wait)
+
+    def keys_of(self, account: Account | None, scheme: str) -> list[Key]:
+        return super().keys_of(account, scheme) if account and account.has_second_factor else []

@@ -14,16 +14,13 @@ from authd.errors import AuthdError, Blame, Malformed, Refused, Throttled
 from authd.interfaces import IDeclaredCredentials, IHeaderCredentialFactory, ISentUnasked
 from authd.login.path import LoginPath
 from authd.model.hosts import Hosts
-from authd.model.records import Client, Identity, Reply, Role
+from authd.model.records import SESSION, Client, Identity, Reply, Role
 from authd.model.text import decode, lenient_base64
 from authd.web.cookies import cookie_values
 from authd.web.heads import fields_of, single_header
 from authd.web.origin import is_from_elsewhere, is_from_page, opens_foreign_socket
 from authd.web.replies import BodyTooLarge, plain, public_text, retry_after
 from authd.web.request import ours
-
-SESSION = "session"
-"""The scheme of a browser that has signed in."""
 
 _TOKEN = re.compile(rb"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 _Finder = Callable[[bytes], object]

@@ -10,6 +10,7 @@ import shlex
 import shutil
 import time
 import tomllib
+from contextlib import closing
 from urllib.parse import urlsplit
 
 import click
@@ -18,6 +19,7 @@ import tomli_w
 
 from authd.cli.main import authd
 from tests.support import manual, needs, speak
+from tests.support.providers import FaultyProvider
 from tests.support.servers import free_port
 from tests.support.site import BIN, Site
 from tests.support.slapd import ANN
@@ -184,6 +186,21 @@ def test_pages(site, tmp_path):
     assert site.start().visitor().get("/authd/sign-in").status == 200
     Reader(site, tmp_path, "pages.md").follow()
     assert site.visitor().get("/authd/sign-in").status == 404
+
+
+def test_second_factors(site, tmp_path):
+    Reader(site.start(), tmp_path, "second-factors.md").follow()
+    assert site.json("user", "show", "ann")["has_password"] is False
+
+
+def test_provider(site, tmp_path):
+    (site.folder / "oidc.secret").touch(0o600)
+    (site.folder / "oidc.secret").write_text("a secret")
+    with closing(FaultyProvider(time.time)) as provider:
+        reader = Reader(site.start(), tmp_path, "provider.md")
+        reader.swaps["https://id.example.org"] = provider.issuer
+        reader.follow()
+    assert site.json("user", "show", "bob")["subject"] == f"{provider.issuer} 248289761001"
 
 
 def test_passwords(site, tmp_path, slapd):

@@ -1,11 +1,21 @@
+import json
+import time
+from pathlib import Path
+
 import httplib2
+import pytest
 from cryptography.hazmat.primitives.serialization import NoEncryption
 from cryptography.hazmat.primitives.serialization.pkcs12 import serialize_key_and_certificates
 from selenium.webdriver import Keys
+from selenium.webdriver.common.virtual_authenticator import VirtualAuthenticatorOptions
 
 from tests.support import grid, needs
 from tests.support.chromium import Chromium
+from tests.support.factors import secret_in, totp
+from tests.support.providers import CLIENT, SECRET
 from tests.support.relay import serving
+from tests.support.servers import free_port, running
+from tests.support.speak import PASSWORD
 
 
 def test_person_signs_in_makes_a_key_revokes_it_and_signs_out(site, chromium):
@@ -94,3 +104,93 @@ def test_holder_of_some_other_certificate_is_not_stopped_at_the_picker(site, tmp
         chromium.set_page_load_timeout(60)
         chromium.get(f"{site.start().tls_url}/authd/sign-in")
         chromium.find("//h1[.='Sign in']")
+
+
+def test_invited_person_makes_a_passkey_and_uses_it_alone_and_as_a_second_step(site, chromium):
+    find, labelled, port = chromium.find, chromium.labelled, free_port()
+    url = f"http://localhost:{port}"
+    site.configure(server={"listen": [f"tcp:{port}:interface=127.0.0.1"]}, pages={"url": url})
+    device = VirtualAuthenticatorOptions(
+        has_resident_key=True, has_user_verification=True, is_user_verified=True
+    )
+    chromium.get(site.start().run("user", "invite", "ann").stdout)
+    chromium.add_virtual_authenticator(device)
+    labelled("Name for a passkey").send_keys("Laptop", Keys.ENTER)
+    find("//a[.='I have saved them']").send_keys(Keys.ENTER)
+    find("//strong[.='Laptop']")
+    labelled("Name for a passkey").send_keys("Again", Keys.ENTER)
+    find("//p[@role='alert'][contains(., 'already')]")
+    labelled("New password").send_keys(PASSWORD, Keys.TAB, PASSWORD, Keys.ENTER)
+    find("//p[contains(., 'is changed')]")
+
+    for with_password in (False, True):
+        find("//button[.='Sign out']").click()
+        find("//h1[.='Sign in']")
+        if with_password:
+            chromium.sign_in("ann")
+            find("//h1[.='Confirm that it is you']")
+        find("//form[not(@hidden)]/button[.='Use a passkey']").send_keys(Keys.ENTER)
+        find("//h1[.='ann']")
+    chromium.remove_virtual_authenticator()
+    assert not [e for e in chromium.get_log("browser") if "Content Security" in e["message"]]
+
+
+def test_qr_code_as_it_is_drawn_in_the_dark_holds_the_link(site, chromium, tmp_path):
+    reader = needs.program("zbarimg", "zbar-tools")
+    dark = {"features": [{"name": "prefers-color-scheme", "value": "dark"}]}
+    chromium.execute_cdp_cmd("Emulation.setEmulatedMedia", dark)
+    chromium.get(f"{site.start().url}/authd/account")
+    chromium.sign_in()
+    chromium.find("//button[.='Set up an authenticator app']").click()
+    chromium.execute_script("arguments[0].scrollIntoView()", chromium.find("//*[@role='img']"))
+    chromium.save_screenshot(picture := tmp_path / "qr.png")
+    link = needs.output(reader, "--quiet", "--raw", "--nodbus", picture).strip()
+    assert link == chromium.find("//a[.='open it in the app']").get_attribute("href")
+    code = totp(secret_in(link), time.time())
+    chromium.find("//input[@name='code']").send_keys(code, Keys.ENTER)
+    chromium.find("//h1[.='Your recovery codes']")
+
+
+def test_person_signs_in_with_a_real_provider(site, chromium):
+    script, port, own_port = (
+        Path(__file__).parents[1] / "interop/provider.mjs",
+        free_port(),
+        free_port(),
+    )
+    if not script.with_name("node_modules").joinpath("oidc-provider").exists():
+        pytest.skip("needs the npm package oidc-provider: run `npm ci --prefix tests/interop`")
+    url, issuer = f"http://localhost:{own_port}", f"http://127.0.0.1:{port}"
+    client = {
+        "client_id": CLIENT,
+        "client_secret": SECRET,
+        "redirect_uris": [f"{url}/authd/sign-in"],
+    }
+    command = (needs.program("node", "nodejs"), script, port, json.dumps(client))
+    (site.folder / "oidc.secret").write_text(SECRET)
+    oidc = {"issuer": issuer, "client_id": CLIENT, "client_secret_file": "oidc.secret"}
+    site.configure(server={"listen": [f"tcp:{own_port}:interface=127.0.0.1"]}, pages={"oidc": oidc})
+
+    def sign_in_there():
+        chromium.find("//button[.='Sign in with 127.0.0.1']").click()
+        chromium.find("//input[@name='login']").clear()
+        chromium.find("//input[@name='login']").send_keys(
+            "zoe@example.org", Keys.TAB, "x", Keys.ENTER
+        )
+
+    with (
+        running(command, port, site.folder / "provider.log"),
+        serving(lambda seen: (200, [("Content-Type", "text/html")], b"<h1>In")) as app,
+    ):
+        site.configure(rules=[{"allow": ["group:staff"], "upstream": app.url}]).start()
+        chromium.get(f"{url}/diary?day=1")
+        sign_in_there()
+        chromium.find("//button[.='Continue']").click()
+        chromium.find("//h1[.='In']")
+        assert chromium.current_url == f"{url}/diary?day=1"
+        assert app.seen[0].headers["Remote-User"] == "zoe"
+
+        chromium.get(f"{url}/authd/account")
+        chromium.find("//h1[.='Zoë Example']")
+        chromium.find("//a[.='Confirm that it is you']").click()
+        sign_in_there()
+        chromium.find("//button[.='Create key']")

@@ -211,10 +211,8 @@ def test_markup_in_a_name_or_label_stays_text(visitor):
     refusal = sign_in(visitor, MARKUP, "wrong", next="/" + MARKUP)
     assert page.heading == page.soup.strong.text == page.fresh_key["Username"] == MARKUP
     assert refusal.form("Sign in")[1]["name"] == MARKUP
-    assert [script.text for each in (page, refusal) for script in each.soup.select("script")] == [
-        "",
-        "",
-    ]
+    scripts = [script for each in (page, refusal) for script in each.soup.select("script")]
+    assert all(script["src"].startswith("/authd/static/") for script in scripts)
 
 
 def test_nobody_revokes_anothers_key_or_ends_anothers_session(visitor):

@@ -43,7 +43,7 @@ def hasher(state):
 
 def chain_of(state, hasher, clock=reactor):
     store = state.stores.accounts
-    nobody = DirectorySync({}, [STORE], store, None, KEY, 30, clock)
+    nobody = DirectorySync({}, [STORE], {}, store, None, KEY, 30, clock)
     cache = PasswordCache(clock, 300, state.counters)
     stored = StoredPasswords(store, hasher, state.accounts.replaced)
     return PasswordChain(state.accounts, stored, nobody, cache, clock)

@@ -2,6 +2,7 @@
 
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -92,7 +93,7 @@ async def test_each_change_to_an_account_is_seen_and_leaves_the_others_in_memory
         lambda: admin.change_key(pixelpost, grant=["c"]),
         lambda: admin.delete_group("c"),
         lambda: admin.change(bob, leave=["b"]),
-        lambda: admin.set_key(wsse, label=None, zone="Asia/Tokyo", reuse=None),
+        lambda: admin.set_key(bob, wsse, replace(wsse, zone="Asia/Tokyo")),
         lambda: admin.add_key(bob, "wsse"),
         lambda: admin.revoke_key(pixelpost.id),
         lambda: store.write(tables.bind, bob.id, "a name", "a certificate"),

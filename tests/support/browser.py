@@ -7,8 +7,8 @@ from bs4 import BeautifulSoup
 
 
 class Browser:
-    def __init__(self, visitor):
-        self.visitor = visitor
+    def __init__(self, visitor, host=None):
+        self.visitor, self.host = visitor, host
         self.jar = SimpleCookie()
 
     def cookies(self, path):
@@ -17,12 +17,13 @@ class Browser:
 
     def open(self, target, body=None, headers=None, follow=True):
         sent = {"Accept": "text/html", **self.cookies(target), **(headers or {})}
+        sent = {"Host": self.host, **sent} if self.host else sent
         answer = self.visitor.request("GET" if body is None else "POST", target, body, sent)
         for cookie in answer.headers.get_all("Set-Cookie", []):
             self.jar.load(cookie)
         if follow and answer.status in (302, 303):
             where = urlsplit(answer.headers["Location"])
-            assert where.netloc in ("", f"127.0.0.1:{self.visitor.site.port}")
+            assert where.netloc in ("", self.host, f"127.0.0.1:{self.visitor.site.port}")
             return self.open(where._replace(scheme="", netloc="").geturl())
         return Page(self, answer)
 

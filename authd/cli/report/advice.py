@@ -42,6 +42,12 @@ _GENERAL = {
         "cookie-not-accepted": "The detail says which header or scheme the client lacks.",
         "not-judged": "Nothing to mend: the rehearsal was at one of its limits.",
         "private-key-sent": "Mend the client, and replace its key.",
+        "use-a-key": "The client has the password. Its owner can make a key on the account page.",
+        "second-factor": "The rule needs a second factor, or a key of a scheme that it names.",
+        "key-expired": "The key has expired: see the list of such keys.",
+        "wrong-network": "If the client has moved, see `authd key set --network`.",
+        "key-paused": "The keys work again once their owner signs in with the provider.",
+        "wrong-code": "If this was not the owner, someone has their password: change it.",
         "unavailable": "A back end failed: the detail names it, and `authd check` tries it.",
     }.items()
     for reason in reasons.split()

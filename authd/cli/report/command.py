@@ -16,6 +16,7 @@ from pathlib import Path
 
 import click
 
+from authd.cli.expiry import UNITS
 from authd.cli.output import json_option, moment, note, print_json, warn
 from authd.cli.progress import progress
 from authd.cli.report import findings
@@ -25,14 +26,13 @@ from authd.cli.report.tally import Tally
 from authd.cli.report.text import print_report
 from authd.cli.running import on_site
 
-_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 24 * 3600, "w": 7 * 24 * 3600}
 _PIPE_SECONDS = 3
 
 
 def parse_since(text: str, now: datetime) -> float:
     text = text.strip()
     if found := re.fullmatch(r"([0-9]{1,9}) ?([smhdw])", text):
-        return max(0, now.timestamp() - int(found[1]) * _UNITS[found[2]])
+        return max(0, now.timestamp() - int(found[1]) * UNITS[found[2]])
     with suppress(ValueError, OverflowError):
         if re.match(r"\d\d?:", text):
             clock = time.fromisoformat(re.sub(r"^\d:", r"0\g<0>", text.upper()))
@@ -124,5 +124,7 @@ def _assemble(
         "refusals": refusals,
         "unused_keys": findings.unused_keys(tally, inventory, since, refusals),
         "password_keys": findings.password_keys(tally, inventory),
+        "expiring_keys": findings.expiring_keys(tally, inventory),
+        "second_factors": findings.second_factors(inventory),
         "weak_hashes": findings.weak_hashes(inventory),
     }

@@ -7,6 +7,7 @@ from typing import Any
 from authd.cli.report.advice import MENDED, Advice, advise
 from authd.cli.report.inventory import Inventory
 from authd.cli.report.tally import NEVER, OUTCOMES, Cause, Refusals, Tally
+from authd.cli.user_sign_in import factor_record
 from authd.model.records import Account, Key
 from authd.model.text import timestamp
 
@@ -18,6 +19,7 @@ REPLACE = (
     "Whoever overhears such a login can guess at the password. Make a key and put it into the"
     " client. Once the client has used it, the report gives the command that revokes the old one."
 )
+RENEW = "An expired key logs nobody in, and its sessions have ended. If it is still needed:"
 REHASH = (
     "The next login by password usually renews the hash. Otherwise agree on a new password with"
     " the owner: it ends their sessions, and every client that has the old one must be changed."
@@ -94,7 +96,9 @@ def _refusal(cause: Cause, row: Refusals, tally: Tally, inventory: Inventory) ->
 
 def _outlives_a_login(cause: Cause, advice: Advice) -> bool:
     """A rule refuses those who have logged in, and a token that is reused is taken once."""
-    return cause.reason == "not-allowed" or (cause.reason == "replay" and bool(advice.command))
+    return cause.reason in ("not-allowed", "second-factor") or (
+        cause.reason == "replay" and bool(advice.command)
+    )
 
 
 def unused_keys(
@@ -136,7 +140,10 @@ def password_keys(tally: Tally, inventory: Inventory) -> list[Item]:
         if not key.follows_password:
             continue
         others = [k for k in account.keys_for(key.scheme) if k.random and not k.held]
-        if any(tally.key_uses[other.id] > tally.key_uses[key.id] for other in others):
+        if account.has_second_factor:
+            text = "It is off, since the account has a second factor. To remove it:"
+            advice = Advice(text, inventory.command("key revoke", key.id))
+        elif any(tally.key_uses[other.id] > tally.key_uses[key.id] for other in others):
             text = "Another key has been used since. If no other client has the password:"
             advice = Advice(text, inventory.command("key revoke", key.id))
         elif others:
@@ -160,6 +167,32 @@ def _key_item(account: Account, key: Key, tally: Tally, advice: Advice) -> Item:
         "advice": advice.text,
         "command": advice.command,
     }
+
+
+def expiring_keys(tally: Tally, inventory: Inventory) -> list[Item]:
+    """Those that have expired, or soon will."""
+    found = []
+    for account, key in inventory.all_keys():
+        if key.has_expired(inventory.now + IDLE_DAYS * 24 * 3600):
+            advice = Advice(RENEW, inventory.command("key set", key.id, "--expires", "90d"))
+            state = "expired" if key.has_expired(inventory.now) else "expires"
+            end = {"state": state, "expires": _moment(key.expires)}
+            found.append(_key_item(account, key, tally, advice) | end)
+    return sorted(found, key=lambda item: item["expires"], reverse=True)
+
+
+def second_factors(inventory: Inventory) -> list[Item]:
+    """Who has what. Those who must enrol and have not come first."""
+    found = [
+        {
+            "user": name,
+            "must_enrol": not account.has_second_factor,
+            **factor_record(inventory.factors.get(account.id, ())),
+        }
+        for name, account in inventory.accounts.items()
+        if account.has_second_factor or name in inventory.must_enrol
+    ]
+    return sorted(found, key=lambda item: not item["must_enrol"])
 
 
 def weak_hashes(inventory: Inventory) -> list[Item]:

@@ -2,17 +2,19 @@
 
 import re
 import shlex
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from authd.accounts import imported_hashes
 from authd.daemon.plugins import key_formats
 from authd.daemon.state import SiteState
 from authd.interfaces import IKeyFormat
+from authd.model.principals import Principals
 from authd.model.records import Account, Key
 from authd.model.text import fold_name, printable
-from authd.store import tables
+from authd.store import factors, tables
+from authd.store.factors import Factor
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Inventory:
     parents: Mapping[str, str]
     keys_with_sessions: Collection[str]
     weaknesses: Mapping[str, str]
+    factors: Mapping[int, Sequence[Factor]] = field(default_factory=dict)
+    must_enrol: Container[str] = ()
 
     def all_keys(self) -> Iterator[tuple[Account, Key]]:
         return ((account, key) for account in self.accounts.values() for key in account.keys)
@@ -44,15 +48,18 @@ class Inventory:
 
 
 async def take_inventory(site: SiteState, config: str | None) -> Inventory:
-    accounts = await site.accounts.all()
+    accounts, store = await site.accounts.all(), site.stores.accounts
+    required = Principals(site.settings.pages.require_second_factor, "require_second_factor")
     return Inventory(
         now=site.reactor.seconds(),
         audit_file=site.settings.audit.file,
         config=config and str(Path(config).absolute()),
         key_formats=key_formats(),
         accounts={account.name: account for account in accounts},
-        parents=await site.stores.accounts.read(tables.select_parents),
+        parents=await store.read(tables.select_parents),
         keys_with_sessions=await site.sessions.key_ids(),
+        factors=dict(await store.read(factors.select, store.vault)),
+        must_enrol={account.name for account in accounts if required.include(account)},
         weaknesses={
             account.name: weakness
             for account in accounts

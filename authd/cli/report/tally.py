@@ -100,7 +100,7 @@ class Tally:
         self.first: float = _YEAR_9999
         self.last: float = 0
         self.earlier = 0
-        self.totals = Counter(dict.fromkeys((*OUTCOMES, "change", "warning"), 0))
+        self.totals = Counter(dict.fromkeys((*OUTCOMES, "pending", "change", "warning"), 0))
         self.admitted: Frequent[tuple[str | None, str, bool, str], Logins] = Frequent(Logins, _ROWS)
         self.not_admitted: Frequent[tuple[str | None, str, bool, str], Logins]
         self.not_admitted = Frequent(Logins, _ROWS)
@@ -182,7 +182,7 @@ class Tally:
             self._changed(line, moment[0])
         elif outcome == "warning":
             self._refusal(line, program((line.agent or "")[:_TEXT])[0], moment)
-        else:
+        elif outcome != "pending":
             table = self.admitted if outcome == "ok" else self.not_admitted
             client = _count_login(table, line.scheme, line.agent, line.observed, outcome, 1)
             if outcome in ("refused", "unavailable"):

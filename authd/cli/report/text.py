@@ -27,8 +27,16 @@ def print_report(report: Item) -> None:
         findings.REVOKE,
         ("id", *keys, "label"),
     )
+    if expiring := report["expiring_keys"]:
+        title = f"Keys that have expired, or expire within {findings.IDLE_DAYS} days"
+        _to_do(title, expiring, findings.RENEW, ("id", *keys, "label", "state", "expires"))
     _to_do("Passwords that serve as keys", report["password_keys"], findings.REPLACE, keys)
     _to_do("Weak password hashes", report["weak_hashes"], findings.REHASH, ("user", "weakness"))
+    _heading(
+        "Accounts that have a second factor, or must enrol", factors := report["second_factors"]
+    )
+    if factors:
+        _table(factors, ("user", "passkeys", "totp", "recovery_codes", "must_enrol"))
 
 
 def _summary(report: Item) -> None:

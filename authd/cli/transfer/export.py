@@ -24,18 +24,18 @@ from authd.errors import Rejected
 from authd.interfaces import IMD5KeyFormat
 from authd.model.records import Account, Key
 from authd.schemes.clarens.cred import SCHEME as CLARENS
-from authd.store import outside_accounts, tables
+from authd.store import factors, outside_accounts, tables
 from authd.store.database import Connection
 from authd.store.site_values import get_value
 
 _USER_TITLES = (
     *("name", "hash", "groups", "email", "full name", "enabled", "expires"),
-    *("authd source", "authd person", "authd certificates"),
+    *("authd source", "authd person", "authd certificates", "authd factors"),
 )
 _KEY_TITLES = (
     *("name", "scheme", "secret", "md5", "public key", "label", "grants", "zone", "reuse"),
     *("authd stored", "authd id", "authd parent", "authd random", "authd password"),
-    *("authd created", "authd used"),
+    *("authd created", "authd used", "expires", "networks"),
 )
 _file = click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 
@@ -58,7 +58,11 @@ async def users(site: SiteState, file: Path, as_json: bool) -> None:
             if each.suspended not in outside_accounts.GONE or not each.enabled
         ]
         groups, certificates = _own_groups(db), _certificates(db)
-        rows = [_user_row(site, each, groups[each.id], certificates[each.id]) for each in kept]
+        owned = factors.select(db, store.vault)
+        rows = [
+            [*_user_row(site, each, groups[each.id], certificates[each.id]), _json(owned[each.id])]
+            for each in kept
+        ]
         return rows, len(accounts) - len(kept)
 
     with progress("Reading"):
@@ -151,8 +155,12 @@ def _user_row(
         moment(account.expires) or "",
         account.source or ANY_SOURCE,
         account.source_id,
-        msgspec.json.encode(certificates).decode() if certificates else "",
+        _json(certificates),
     ]
+
+
+def _json(things: Sequence[object]) -> str:
+    return msgspec.json.encode(things).decode() if things else ""
 
 
 def _key_row(maker: KeyMaker, account: Account, key: Key, parents: Mapping[str, str]) -> list[str]:
@@ -162,6 +170,7 @@ def _key_row(maker: KeyMaker, account: Account, key: Key, parents: Mapping[str, 
         *(",".join(sorted(key.grants)), key.zone or "", key.reuse or "", stored),
         *(key.id, parents.get(key.id, ""), _yes(key.random), _yes(key.follows_password)),
         *(moment(key.created) or "", moment(key.last_used) or ""),
+        *(moment(key.expires) or "", ",".join(key.networks)),
     ]
 
 

@@ -25,6 +25,7 @@ FIELDS = {
     "grants": "grants grant",
     "zone": "zone",  # a `timezone` is the person's, and says nothing of their client
     "reuse": "reuse",
+    "networks": "networks",
     **standing.FIELDS,
 }
 _EXPORTED = {
@@ -71,7 +72,6 @@ def read_keys(
     reading.is_export = header.is_export
     options = replace(options, literal=options.literal or header.is_export)
     cells = csvfiles.read_cells(lines, header, options, reading)
-    expiring = []
     for number, row in csvfiles.named_rows(header, cells, reading):
         try:
             expires = standing.moment_in(row, "expires")
@@ -83,11 +83,8 @@ def read_keys(
                 continue
             key = _key(row, _scheme(row, scheme), header, maker, options)
             reading.rows[number] = KeyRow(row["name"], key, row.get("authd_parent") or None)
-            expiring += [number] * (expires is not None)
         except (Malformed, Rejected) as error:
             reading.errors[number] = str(error)
-    if expiring:
-        reading.notes.append(f"keys do not expire, whatever line {expiring[0]} and others say")
     return reading
 
 
@@ -135,6 +132,9 @@ def _key(row: Row, scheme: str, header: Header, maker: KeyMaker, options: Option
     )
     if any(allowances := (_optional(row, "zone"), _optional(row, "reuse"))):
         key = maker.with_allowances(key, *allowances)
+    networks = (_optional(row, "networks") or "").replace(",", " ").split()
+    if (expires := standing.moment_in(row, "expires")) is not None or networks:
+        key = maker.with_limits(key, expires, networks)
     return _as_exported(key, row) if header.is_export else key
 
 

@@ -19,7 +19,6 @@ from authd.cli.transfer.options import file_options, reading_of, require_sound, 
 from authd.daemon.checker_scheme import CHECKER
 from authd.daemon.state import SiteState
 from authd.errors import Rejected
-from authd.interfaces import IMD5KeyFormat
 from authd.model.records import STORE, Account, Key
 from authd.model.text import fold_name
 from authd.passwords.directory_sync import DirectorySync
@@ -27,8 +26,6 @@ from authd.passwords.sources import Source
 from authd.store import tables
 from authd.store.database import Connection
 from authd.store.masterkey import MasterKey
-
-_MD5_BYTES = 16
 
 
 @click.command("import")
@@ -56,8 +53,8 @@ async def import_(
 ) -> None:
     """Add the keys in a CSV file: all of them, or on any error none.
 
-    Its columns are name, scheme, and secret or md5; also public key, label, grants, zone and
-    reuse. A key that is there already is left as it is.
+    Its columns are name, scheme, and secret or md5; also public key, label, grants, zone,
+    reuse, expires and networks. A key that is there already is left as it is.
     """
     maker, scheme = site.accounts.keys, scheme and scheme.strip().lower()
     if scheme:
@@ -98,6 +95,7 @@ class _Owner:
 class _Plan:
     def __init__(self, site: SiteState, sources: DirectorySync, add_users: bool) -> None:
         self._site = site
+        self._is_same = site.accounts.keys.is_same
         self._sources = sources
         self._add_users = add_users
         self._policy = AccountPolicy(site.settings.limits)
@@ -241,14 +239,6 @@ class _Plan:
         self._ids.add(key.id)
         owner.keys.append(key)
         self.added[number] = owner, key, row.parent
-
-    def _is_same(self, one: Key, other: Key) -> bool:
-        if (one.scheme, one.public_id) != (other.scheme, other.public_id):
-            return False
-        if IMD5KeyFormat.providedBy(self._site.accounts.keys.format(one.scheme)):
-            shorter, longer = sorted((one.material, other.material), key=len)
-            return shorter[:_MD5_BYTES] in longer  # which may have a digest for each spelling
-        return one.material == other.material
 
 
 def _earlier(owner: _Owner, key: Key) -> list[Key]:

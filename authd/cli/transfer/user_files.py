@@ -7,7 +7,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 
@@ -19,6 +19,9 @@ from authd.cli.transfer.standing import NEVER, Row
 from authd.errors import Malformed
 from authd.model.records import STORE
 from authd.model.text import lenient_base64, printable
+from authd.store.factors import Factor
+
+T = TypeVar("T")
 
 FIELDS = {
     "name": "name user username login account loginname userlogin accountname samaccountname"
@@ -30,7 +33,9 @@ FIELDS = {
     "full_name": "fullname displayname realname",
     **standing.FIELDS,
 }
-_EXPORTED = {f"authd_{name}": f"authd{name}" for name in ("source", "person", "certificates")}
+_EXPORTED = {
+    f"authd_{name}": f"authd{name}" for name in ("source", "person", "certificates", "factors")
+}
 _MEANINGS = csvfiles.by_spelling(FIELDS | _EXPORTED)
 _IDS = ("uid", "userid", "loginid", "accountid")
 _SERIAL = re.compile(r"\d*|[0-9A-Fa-f-]{24,36}")
@@ -68,6 +73,7 @@ class Person:
     source: str | None = None
     source_id: str = ""
     certificates: tuple[Certificate, ...] = ()
+    factors: tuple[Factor, ...] = ()
 
     @property
     def owner(self) -> str:
@@ -248,11 +254,6 @@ def _require_logins(
 
 def _from_row(row: Row, header: Header, options: Options) -> Person:
     password, hashed = _secrets(row, options)
-    try:
-        listed = row.get("authd_certificates") or "[]"
-        certificates = msgspec.json.decode(listed, type=tuple[Certificate, ...])
-    except msgspec.DecodeError:
-        raise Malformed("the certificates are not as `authd user export` wrote them") from None
     source = row.get("authd_source") or None
     return _person(
         row["name"],
@@ -266,8 +267,17 @@ def _from_row(row: Row, header: Header, options: Options) -> Person:
         full_name=_text(row.get("full_name", ""), header),
         source="" if source == ANY_SOURCE else source,
         source_id=row.get("authd_person", ""),
-        certificates=certificates,
+        certificates=_exported(row, "certificates", tuple[Certificate, ...]),
+        factors=_exported(row, "factors", tuple[Factor, ...]),
     )
+
+
+def _exported(row: Row, name: str, kind: type[T]) -> T | tuple[()]:
+    try:
+        cell = row.get(f"authd_{name}")
+        return msgspec.json.decode(cell, type=kind) if cell else ()
+    except msgspec.DecodeError:
+        raise Malformed(f"the {name} are not as `authd user export` wrote them") from None
 
 
 def _text(cell: str, header: Header) -> str:

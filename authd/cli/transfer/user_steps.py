@@ -1,6 +1,7 @@
 """What `authd user import` does to each account: its password, its keys and its rows."""
 
 import os
+import secrets
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,7 @@ from authd.cli.transfer.user_files import Person
 from authd.daemon.state import SiteState
 from authd.model.records import STORE, Account, Key
 from authd.model.text import fold_name, secret_bytes
-from authd.store import outside_accounts, tables
+from authd.store import factors, outside_accounts, tables
 from authd.store.database import Connection
 from authd.store.masterkey import MasterKey
 
@@ -133,6 +134,10 @@ def store_steps(
             tables.join_groups(db, account_id, person.groups)
         for each in person.certificates:
             bind_with_pin(db, account_id, each.name, each.description, each.pin)
+        if person.factors and not (step.account and step.account.has_second_factor):
+            factors.insert(
+                db, vault, account_id, [replace(f, id=secrets.token_hex(6)) for f in person.factors]
+            )
         keys += [(account_id, key, None) for key in step.keys]
         advance()
     tables.insert_keys(db, vault, keys)

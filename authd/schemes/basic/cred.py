@@ -1,23 +1,11 @@
 """The Basic header as credentials."""
 
-import hashlib
-from hmac import compare_digest
-
 from twisted.web.server import Request
 from zope.interface import implementer
 
-from authd.interfaces import IDeclaredCredentials, ISchemeContext, Key, Password
+from authd.interfaces import IDeclaredCredentials, ISchemeContext, Password
 from authd.toolkit.headers import authorization, basic_pair
-from authd.toolkit.text import decode, secret_bytes
-
-
-def key_material(secret: str) -> bytes:
-    """An application password is random and its hash is sealed, so a fast hash is enough."""
-    return hashlib.sha256(secret_bytes(secret)).digest()
-
-
-def is_key(key: Key, secret: str) -> bool:
-    return compare_digest(key.material, key_material(secret))
+from authd.toolkit.text import decode
 
 
 @implementer(IDeclaredCredentials)

@@ -4,9 +4,9 @@ from twisted.plugin import IPlugin
 from zope.interface import implementer
 
 from authd.interfaces import ISchemeContext, ISchemePlugin, Scheme
-from authd.schemes.basic.cred import BasicFactory, is_key, key_material
+from authd.schemes.basic.cred import BasicFactory
 from authd.toolkit.checkers import KeyOrPasswordChecker
-from authd.toolkit.keys import SecretKeys
+from authd.toolkit.keys import SecretKeys, basic_material, is_basic_key
 
 
 @dataclass(frozen=True)
@@ -19,12 +19,14 @@ class BasicPlugin:
     name = "basic"
     description = "HTTP Basic, with the password or an application password"
     settings = Settings
-    key_format = SecretKeys(key_material, password_may_serve=False)
+    key_format = SecretKeys(basic_material, password_may_serve=False)
 
     def build(self, settings: Settings, context: ISchemeContext) -> Scheme:
         return Scheme(
-            checkers=[KeyOrPasswordChecker(context, self.name, is_key)],
-            wait_checkers=[KeyOrPasswordChecker(context, self.name, is_key, during_wait=True)],
+            checkers=[KeyOrPasswordChecker(context, self.name, is_basic_key)],
+            wait_checkers=[
+                KeyOrPasswordChecker(context, self.name, is_basic_key, during_wait=True)
+            ],
             credential_factory=BasicFactory(context),
             title="HTTP Basic",
         )

@@ -124,6 +124,7 @@ class Pairs:
             lifetime=verified.expires - self._context.clock.seconds(),
             idle=self._idle,
             bound=True,
+            more_than_password=True,
             state=msgspec.msgpack.encode(State(handshake.password, verified.der, use)),
         )
         await self._context.ledger.drop(handshake.handle)

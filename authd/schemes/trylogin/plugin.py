@@ -6,6 +6,7 @@ from zope.interface import implementer
 from authd.errors import Misconfigured
 from authd.interfaces import ISchemeContext, ISchemePlugin, Scheme
 from authd.schemes.trylogin.resource import TryLogin
+from authd.toolkit.checkers import PasswordChecker
 from authd.toolkit.settings import Paths, Principals
 
 
@@ -28,4 +29,9 @@ class TryLoginPlugin:
         if callers and "basic" not in context.schemes:
             raise Misconfigured("callers log in by HTTP Basic: add [schemes.basic]")
         responder = TryLogin(context, callers, settings.domain)
-        return Scheme(checkers=[context.passwords], routes=dict.fromkeys(settings.paths, responder))
+        return Scheme(
+            checkers=[PasswordChecker(context)],
+            wait_checkers=[PasswordChecker(context, during_wait=True)],
+            routes=dict.fromkeys(settings.paths, responder),
+            title="tryLogin",
+        )

@@ -1,0 +1,1 @@
+"""Second factors: proving one, and enrolling one."""
