@@ -26,6 +26,7 @@ from authd.daemon.checker_scheme import CHECKER
 from authd.daemon.state import SiteState
 from authd.model.records import Account, Key
 
+_SELDOM_SET = ("zone", "reuse", "expires", "networks")
 _expires = click.option(
     "--expires", metavar="WHEN", help="When it stops working: 2030-12-31, 90d, or `never`."
 )
@@ -131,6 +132,9 @@ async def list_(site: SiteState, name: str | None, as_json: bool) -> None:
     """List the keys of one account, or of all. No secret is shown."""
     accounts = [await site.accounts.require(name)] if name else await site.accounts.all()
     records = [key_record(account, key) for account in accounts for key in account.keys]
+    if not as_json:  # the table is wide enough without them
+        unused = [name for name in _SELDOM_SET if not any(record[name] for record in records)]
+        records = [{n: v for n, v in record.items() if n not in unused} for record in records]
     print_listing(records, as_json, "There are no keys: make one with `authd key add`.")
 
 
@@ -194,13 +198,13 @@ def key_record(account: Account, key: Key) -> Record:
         "grants": sorted(key.grants),
         "created": moment(key.created),
         "last_used": moment(key.last_used),
+        "last_address": key.last_address,
         "random": key.random,
         "held": key.held,
         "zone": key.zone,
         "reuse": key.reuse,
         "expires": moment(key.expires),
         "networks": key.networks,
-        "last_address": key.last_address,
     }
 
 
