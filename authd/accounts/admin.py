@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Protocol
 
 from twisted.internet.interfaces import IReactorTime
@@ -157,6 +158,7 @@ class AccountAdmin:
         keys = self._password_keys(password, set(password_for) - following)
         stored = None if password is None else await self._hash(password)
         materials = self.keys.materials(password)
+        same = self.keys.that_are(password, account.keys) if password else ()
 
         def change(db: Connection) -> None:
             tables.require_account(db, account)
@@ -172,6 +174,7 @@ class AccountAdmin:
             if stored is not None:
                 tables.set_password(db, account.id, stored)
                 tables.follow_password(db, self._store.vault, account.id, materials)
+                tables.mark_as_password(db, same)
             for key in keys:
                 tables.insert_key(db, self._store.vault, account.id, key)
 
@@ -180,6 +183,11 @@ class AccountAdmin:
             await self.replaced.add(account)
             with suppress(Unavailable):  # they end by themselves
                 await self._logins.lift_waits(name or account.name)
+
+    async def note_password(self, account: Account, password: str) -> None:
+        """Only while the password is at hand can it be seen which chosen keys are the same."""
+        if same := self.keys.that_are(password, account.keys):
+            await self._store.write(tables.mark_as_password, same)
 
     async def remove_password(self, account: Account) -> None:
         """With the keys that were made from it."""
@@ -255,6 +263,8 @@ class AccountAdmin:
         if parent is not None:
             expires, networks = parent.expires, parent.networks
         key = self.keys.with_limits(key, expires, networks)
+        if secret is not None and await self._is_password(account, secret):
+            key = replace(key, was_password=True)
 
         def change(db: Connection) -> None:
             tables.require_account(db, account)
@@ -289,7 +299,7 @@ class AccountAdmin:
             tables.update_key(db, key.id, label, (), ())
             tables.set_allowances(db, wanted)
             if (wanted.expires, wanted.networks) != (key.expires, key.networks):
-                tables.set_limits(db, wanted)
+                tables.set_limits(db, key, wanted)
 
         await self._store.write(change)
 
@@ -342,6 +352,12 @@ class AccountAdmin:
             raise Rejected(f"there is no password to serve for {min(schemes)}")
         materials = self.keys.materials(password)
         return [self.keys.of_password(scheme, materials[scheme]) for scheme in sorted(set(schemes))]
+
+    async def _is_password(self, account: Account, secret: str) -> bool:
+        stored = account.password_hash
+        if stored is None or self._hasher.imported.open(stored):  # a login will tell
+            return False
+        return await self._hasher.matches(stored, secret_bytes(secret))
 
     async def _hash(self, password: str) -> str:
         return await self._hasher.hash(secret_bytes(self._policy.secret(password)))

@@ -4,7 +4,8 @@ import hashlib
 import re
 import secrets
 import unicodedata
-from collections.abc import Awaitable, Callable, Collection, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from hmac import compare_digest
 from typing import Protocol
 
 from twisted.internet.interfaces import IReactorTime
@@ -17,7 +18,7 @@ from authd.store.accounts import AccountStore
 from authd.store.database import Connection
 from authd.store.factors import Factor, Kind
 
-_MOST = {"passkey": 20, "totp": 1}
+_MOST_PASSKEYS = 20
 _RECOVERY_CODES = 10
 _ALPHABET = "0123456789abcdefghjkmnpqrstvwxyz"  # without the letters that are misread
 _MISREAD = str.maketrans("oil", "011")
@@ -26,6 +27,10 @@ _MISREAD = str.maketrans("oil", "011")
 class Changing(Protocol):
     def __call__(self, account: Account, change: Callable[[Connection], None]) -> Awaitable[None]:
         """Make a change that can end sessions."""
+
+
+def has_no_password(account: Account) -> bool:
+    return account.source == STORE and account.password_hash is None
 
 
 def as_typed(code: str) -> str:
@@ -51,6 +56,11 @@ class Factors:
         found = await self._store.read(factors.select, self._store.vault, account.id)
         return [factor for factor in found[account.id] if kind in (None, factor.kind)]
 
+    async def with_code(self, account: Account, code: str) -> Factor | None:
+        """The recovery code that this is."""
+        material, owned = recovery_material(code), await self.of(account, "recovery")
+        return next((each for each in owned if compare_digest(each.material, material)), None)
+
     async def owner_of(self, public_id: str) -> Account | None:
         account_id = await self._store.read(factors.select_owner, public_id)
         return None if account_id is None else await self._store.numbered(account_id)
@@ -68,24 +78,18 @@ class Factors:
         return Factor(secrets.token_hex(6), kind, label, material, public_id, counter, now)
 
     async def add(
-        self,
-        account: Account,
-        factor: Factor,
-        password_keys: Collection[str] = (),
-        *,
-        end_sessions: bool = False,
+        self, account: Account, factor: Factor, *, end_sessions: bool = False
     ) -> list[str]:
-        """Returns the recovery codes, if it is the first.
-
-        `password_keys` are the keys whose secret is the password, although none was made from it.
-        """
+        """Returns the recovery codes, if it is the first. An app takes the place of any other."""
         codes = [] if account.has_second_factor else _new_codes()
 
         def change(db: Connection) -> None:
-            if self._kinds_unless_changed(db, account).count(factor.kind) >= _MOST[factor.kind]:
-                raise Rejected("you have as many of these as you can have: remove one first")
+            passkeys = self._kinds_unless_changed(db, account).count("passkey")
+            if factor.kind == "totp":
+                factors.delete_kind(db, account.id, "totp")
+            elif passkeys >= _MOST_PASSKEYS:
+                raise Rejected(f"you have {passkeys} passkeys: remove one first")
             factors.insert(db, self._store.vault, account.id, [factor, *self._recovery(codes)])
-            tables.mark_as_password(db, password_keys)
             if end_sessions:
                 tables.end_sessions(db, account.id)
 
@@ -99,7 +103,7 @@ class Factors:
             left = factors.select_kinds(db, account.id)
             if keep_one and not left:
                 raise Rejected("this site requires a second factor: add another first")
-            if account.source == STORE and not account.password_hash and "passkey" not in left:
+            if has_no_password(account) and "passkey" not in left:
                 raise Rejected("you could not sign in without it: set a password first")
 
         await self._change(account, change)
@@ -110,7 +114,7 @@ class Factors:
         def change(db: Connection) -> None:
             if not self._kinds_unless_changed(db, account):
                 raise Rejected("recovery codes come with a second factor: add one first")
-            factors.delete_recovery_codes(db, account.id)
+            factors.delete_kind(db, account.id, "recovery")
             factors.insert(db, self._store.vault, account.id, self._recovery(codes))
 
         await self._store.write(change)
@@ -122,10 +126,6 @@ class Factors:
             tables.end_sessions(db, account.id)
 
         await self._change(account, change)
-
-    async def mark_as_password(self, key_ids: Collection[str]) -> None:
-        if key_ids:
-            await self._store.write(tables.mark_as_password, key_ids)
 
     def record_use(self, factor: Factor, counter: int = 0) -> Awaitable[bool]:
         return self._store.write(factors.record_use, factor, counter, self._clock.seconds())

@@ -105,14 +105,14 @@ class KeyMaker:
                 found[scheme] = key_format.from_md5(digest).material
         return found
 
-    def with_secret(self, keys: Iterable[Key], secret: str) -> list[Key]:
-        """Those that were chosen, and that this secret opens."""
+    def that_are(self, password: str, keys: Iterable[Key]) -> list[str]:
+        """The IDs of the chosen keys that this password opens, unless that is known of them."""
         found = []
         for key in keys:
-            if not key.random and key.scheme in self._formats:
+            if not (key.random or key.is_password) and key.scheme in self._formats:
                 with suppress(Rejected):  # no key of the scheme could have it
-                    material = self._formats[key.scheme].make(secret, key.public_id).material
-                    found += [key] * self.is_same(key, replace(key, material=material))
+                    material = self._formats[key.scheme].make(password, key.public_id).material
+                    found += [key.id] * self.is_same(key, replace(key, material=material))
         return found
 
     def is_same(self, one: Key, other: Key) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import click
 
 from authd.accounts.policy import COLON_PROBLEM
+from authd.accounts.refusals import command
 from authd.cli import user_access, user_sign_in
 from authd.cli.audit import describe, record_change
 from authd.cli.expiry import parse_expiry
@@ -43,7 +44,7 @@ def user() -> None:
     """Manage accounts."""
 
 
-for command in (
+for each in (
     import_,
     export.users,
     user_access.disable,
@@ -52,7 +53,7 @@ for command in (
     user_sign_in.invite,
     user_sign_in.reset_factors,
 ):
-    user.add_command(command)
+    user.add_command(each)
 
 
 @user.command()
@@ -215,6 +216,11 @@ async def passwd(
     await site.accounts.change(account, password=password, password_for=password_for)
     record_change(site, account.name, describe(password_for=password_for))
     say(f"Changed the password of {account.name}, and ended its sessions.")
+    if account.has_second_factor:
+        note(
+            "Its second factors stay, and a passkey signs in alone. If a thief may have added one,"
+            f" run `{command('user reset-factors', account.name)}`"
+        )
     if password_for and account.has_second_factor:
         warn(f"{account.name} has a second factor, so the password works in no client: use a key")
 

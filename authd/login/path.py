@@ -210,7 +210,9 @@ class LoginPath:
             return identity
         if (noting := self._throttle.welcome(account.name, client, role)) is not None:
             await noting
-        by_password = key.follows_password if key else isinstance(credentials, Password)
+        by_password = (
+            not key.random and key.is_password if key else isinstance(credentials, Password)
+        )
         if by_password and (noting := self._password_uses.note(identity, client)) is not None:
             await noting
         if identity.session is not None and self._sessions.is_due(identity.session):

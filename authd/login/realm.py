@@ -88,7 +88,7 @@ class Realm:
                 f"key {key.id} is held: if {name} is who it was, run `authd user enable {name}`"
             )
             raise Refused("key-held", detail, blame=Blame.NOBODY, account=name)
-        if key.follows_password and account.has_second_factor:
+        if account.has_second_factor and key.is_password:
             raise Outdated("use-a-key", use_a_key(account), account, key)
         if key.expires is not None and key.has_expired(self._now()):
             detail = f"key {key.id} expired at {timestamp(key.expires)}, and its sessions ended"

@@ -150,7 +150,7 @@ class Sessions:
             return None
         session = _session(stored, account, entry)
         if account.has_second_factor and not stored.more_than_password:
-            return session if session.key and not session.key.follows_password else None
+            return session if session.key and not session.key.is_password else None
         return session
 
     async def _usable(self, entry: Entry) -> Session | None:

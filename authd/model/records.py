@@ -35,6 +35,7 @@ class Key:
     `zone` and `reuse` make allowances for a client's faults, in a scheme with `ITimedKeyFormat`.
     `last_used` and `last_address` are as of when the account was read, and a use alone does not
     have it read again. It logs in only until it `expires`, and only from its `networks` if any.
+    `was_password` says that its secret was chosen, and has been seen to be the password.
     """
 
     id: str
@@ -53,6 +54,12 @@ class Key:
     expires: float | None = None
     networks: tuple[str, ...] = ()
     last_address: str | None = None
+    was_password: bool = False
+
+    @property
+    def is_password(self) -> bool:
+        """Whether whoever has phished the account's password may have this too."""
+        return self.follows_password or self.was_password
 
     def has_expired(self, now: float) -> bool:
         return self.expires is not None and now >= self.expires

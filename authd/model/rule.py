@@ -99,7 +99,7 @@ class Rule:
         if not self.second_factor:
             return False
         if identity.key is not None:
-            return identity.key.follows_password
+            return identity.key.is_password
         if identity.session is not None:
             return not identity.session.more_than_password
         return identity.scheme not in certified

@@ -11,7 +11,7 @@ from authd.interfaces import Account, Reply, Scheme, Session
 from authd.login.sessions import Sessions
 from authd.model.hosts import Hosts
 from authd.pages import html
-from authd.pages.browser import FirstStep, Form
+from authd.pages.browser import Form
 from authd.pages.destinations import own_host, own_origin
 from authd.pages.factors import enrolment
 from authd.pages.invitation import new_password
@@ -37,6 +37,7 @@ class _Visit:
     account: Account
     session: Session
     token: str
+    entered: float
 
     @property
     def place(self) -> html.Place:
@@ -103,15 +104,16 @@ class AccountPage(Endpoint):
             return None
         session = identity.session
         token = session and self._browsers.token_of(request, session)
-        return _Visit(request, identity.account, session, token) if session and token else None
+        if not session or not token:
+            return None
+        return _Visit(request, identity.account, session, token, self._browsers.entered(session))
 
     async def _page(self, visit: _Visit, error: AuthdError | None = None) -> Reply:
         account = await self._accounts.with_last_uses(visit.account)
         factors, is_recent = await self._accounts.factors.of(account), self._is_recent(visit)
         adding = self._enrolment.forms(visit.request, visit.place, account, factors)
         if not account.has_second_factor and account.source != PROVIDER:
-            first = self._browsers.first_step(visit.session)
-            adding.insert(0, await self._enrolment.consequences(account, first))
+            adding.insert(0, await self._enrolment.consequences(account))
         view = View(
             account,
             visit.session,
@@ -137,8 +139,8 @@ class AccountPage(Endpoint):
 
     async def _create_key(self, visit: _Visit, form: Form) -> Reply:
         if not self._is_recent(visit) and password_is_enough(visit.account):
-            first = await self._require_password(visit, form)
-            await self._browsers.note_password(visit.session, first)
+            await self._require_password(visit, form)
+            await self._browsers.note_password(visit.session, self._steps.now())
         else:
             self._require_recent(visit)
         scheme, label, days = form.get("scheme", ""), form.get("label", ""), form.get("days", "")
@@ -209,16 +211,17 @@ class AccountPage(Endpoint):
         await self._accounts.change(account, password=password)
         self._context.changed(visit.request, account, "changed the password")
         # This session has ended with the rest. The new password starts the next.
-        now, first = await self._steps.by_password(visit.request, account.name, password)
+        now = await self._steps.by_password(visit.request, account.name, password)
         done = f"{ACCOUNT}?done=changed"
         if visit.session.more_than_password:
-            return await self._steps.finish(visit.request, now, done)
-        return await self._steps.go_on(visit.request, now, first, done)
+            return await self._steps.finish(visit.request, now, visit.entered, done)
+        return await self._steps.go_on(visit.request, now, self._steps.now(), done)
 
     async def _enrol(self, visit: _Visit, form: Form) -> Reply:
         self._require_recent(visit)
-        first = self._browsers.first_step(visit.session)
-        return await self._enrolment.act(visit.request, visit.place, visit.account, first, form)
+        return await self._enrolment.act(
+            visit.request, visit.place, visit.account, visit.entered, form
+        )
 
     async def _remove_factor(self, visit: _Visit, form: Form) -> Reply:
         self._require_recent(visit)
@@ -232,13 +235,17 @@ class AccountPage(Endpoint):
         for session in await self._context.sessions.of(account):  # it may have been stolen
             await self._sessions.end(session)
         now = await self._steps.anew(account)
-        return await self._steps.finish(visit.request, now, f"{ACCOUNT}?done=removed")
+        return await self._steps.finish(
+            visit.request, now, visit.entered, f"{ACCOUNT}?done=removed"
+        )
 
     async def _renew_codes(self, visit: _Visit, form: Form) -> Reply:
         self._require_recent(visit)
         codes = await self._accounts.factors.renew_codes(visit.account)
         self._context.changed(visit.request, visit.account, "made new recovery codes")
-        return await self._enrolment.sign_in_showing(visit.request, visit.account, codes, ACCOUNT)
+        return await self._enrolment.sign_in_showing(
+            visit.request, visit.account, codes, visit.entered, ACCOUNT
+        )
 
     async def _sign_out(self, visit: _Visit, form: Form) -> Reply:
         return html.see_other(SIGN_IN, await self._browsers.sign_out(visit.request, visit.session))
@@ -250,8 +257,7 @@ class AccountPage(Endpoint):
         if not self._is_recent(visit):
             raise Rejected("confirm that it is you to do that")
 
-    async def _require_password(self, visit: _Visit, form: Form) -> FirstStep:
+    async def _require_password(self, visit: _Visit, form: Form) -> None:
         if not form.get("password"):
             raise Rejected("enter your password to do that")
-        name, password = visit.account.name, form["password"]
-        return (await self._steps.by_password(visit.request, name, password))[1]
+        await self._steps.by_password(visit.request, visit.account.name, form["password"])

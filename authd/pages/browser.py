@@ -40,7 +40,7 @@ _ROUNDS_COOKIE = f"{OWN_PREFIX}rounds"
 _MOST_ROUNDS, _ROUND_SECONDS = 4, 5
 _SECRET = re.compile(r"[0-9a-f]{48}")
 _HALFWAY_COOKIE = f"{OWN_PREFIX}halfway"
-_HALFWAY_SECONDS = 600
+HALFWAY_SECONDS = 600
 _SINGLE = ("token", "do", "name", "password", "next", "code", "credential", "invitation")
 
 
@@ -48,25 +48,15 @@ _SINGLE = ("token", "do", "name", "password", "next", "code", "credential", "inv
 class _State:
     token: str
     password_entered: float
-    password_keys: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class FirstStep:
-    """`entered` is when the person last proved who they are, and not just their browser.
-
-    `password_keys` are the keys that were chosen to be the password that was typed.
-    """
-
-    entered: float
-    password_keys: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Halfway:
+    """`entered` is when the person last proved who they are, and not just their browser."""
+
     account: int
     epoch: int
-    first: FirstStep
+    entered: float
 
 
 class Browsers:
@@ -110,7 +100,7 @@ class Browsers:
         self,
         request: Request,
         account: Account,
-        first: FirstStep,
+        entered: float,
         wanted: str,
         *,
         passed_factor: bool,
@@ -123,9 +113,7 @@ class Browsers:
             if session := await self._context.sessions.find((old,)):
                 await self._context.sessions.end(session)
         token, headers = self._new_token(request, _FORM_COOKIE)
-        for old in cookie_values(request.requestHeaders, [_HALFWAY_COOKIE])[:1]:
-            await self._context.ledger.drop(("halfway", old))
-            headers.append(self._halfway_cookie(request, "", 0))
+        headers += await self._end_halfway(request)
         await self._context.sessions.start(
             (secret,),
             account,
@@ -133,15 +121,15 @@ class Browsers:
             self._context.client(request),
             lifetime=settings.session_max,
             idle=settings.session_idle,
-            state=msgspec.msgpack.encode(_State(token, first.entered, first.password_keys)),
+            state=msgspec.msgpack.encode(_State(token, entered)),
         )
         return [*headers, self._session_cookie(request, secret, host_of(wanted.encode()) or "")]
 
-    async def stop_halfway(self, request: Request, account: Account, first: FirstStep) -> Header:
-        secret, until = secrets.token_hex(24), self._context.clock.seconds() + _HALFWAY_SECONDS
-        value = msgspec.msgpack.encode(Halfway(account.id, account.epoch, first))
+    async def stop_halfway(self, request: Request, account: Account, entered: float) -> Header:
+        secret, until = secrets.token_hex(24), self._context.clock.seconds() + HALFWAY_SECONDS
+        value = msgspec.msgpack.encode(Halfway(account.id, account.epoch, entered))
         await self._context.ledger.put(("halfway", secret), value, until)
-        return self._halfway_cookie(request, secret, _HALFWAY_SECONDS)
+        return self._halfway_cookie(request, secret, HALFWAY_SECONDS)
 
     async def halfway(self, request: Request) -> Halfway | None:
         for secret in cookie_values(request.requestHeaders, [_HALFWAY_COOKIE]):
@@ -149,9 +137,12 @@ class Browsers:
                 return msgspec.msgpack.decode(entry.value, type=Halfway)
         return None
 
-    async def sign_out(self, request: Request, session: Session) -> list[Header]:
+    async def sign_out(self, request: Request, session: Session | None) -> list[Header]:
+        headers = await self._end_halfway(request)
+        if session is None:
+            return headers
         await self._context.sessions.end(session)
-        return [self._session_cookie(request, "", "", "Max-Age=0")]
+        return [*headers, self._session_cookie(request, "", "", "Max-Age=0")]
 
     def token_of(self, request: Request, session: Session) -> str | None:
         """The session's own token, if this is the browser that signed in."""
@@ -171,21 +162,27 @@ class Browsers:
         lasting = ("Path=/authd/", f"Max-Age={_ROUND_SECONDS}")
         return self._cookie(request, f"{_ROUNDS_COOKIE}={place}.{rounds}.{now}", *lasting)
 
-    def first_step(self, session: Session) -> FirstStep:
-        state = _state(session)
-        return FirstStep(state.password_entered, state.password_keys)
+    def entered(self, session: Session) -> float:
+        return _state(session).password_entered
 
     def is_recent(self, session: Session) -> bool:
         age = self._context.clock.seconds() - _state(session).password_entered
         return 0 <= age < self._settings.recent_password
 
-    async def note_password(self, session: Session, first: FirstStep) -> None:
-        state = _State(_state(session).token, first.entered, first.password_keys)
+    async def note_password(self, session: Session, entered: float) -> None:
+        state = _State(_state(session).token, entered)
         await self._context.sessions.update(session, msgspec.msgpack.encode(state))
 
     def has_token(self, request: Request, token: str) -> bool:
         """Whether this is the browser that was given this token for signing in."""
         return any(same(token, own) for own in self._tokens(request, _SIGN_IN_COOKIE))
+
+    async def _end_halfway(self, request: Request) -> list[Header]:
+        sent = cookie_values(request.requestHeaders, [_HALFWAY_COOKIE])
+        for secret in sent:
+            if entry := await self._context.ledger.get(("halfway", secret)):
+                await self._context.ledger.take(entry)
+        return [self._halfway_cookie(request, "", 0)] if sent else []
 
     def _halfway_cookie(self, request: Request, value: str, seconds: int) -> Header:
         lasting = ("Path=/authd/", f"Max-Age={seconds}")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from twisted.web.server import Request
-from twisted.web.template import Tag, tags
+from twisted.web.template import tags
 from zope.interface import implementer
 
 from authd.accounts import invitations
@@ -14,7 +14,7 @@ from authd.errors import AuthdError, Blame, Refused, Rejected, Unavailable
 from authd.interfaces import ISchemeContext, Proof, Reply
 from authd.login.path import IFirstStep
 from authd.pages import html
-from authd.pages.browser import FirstStep, Form
+from authd.pages.browser import Form
 from authd.pages.factors.enrolment import Enrolment
 from authd.pages.factors.passkeys import Passkeys
 from authd.pages.settings import ACCOUNT, SIGN_IN
@@ -75,9 +75,10 @@ class InvitationPage:
             content[0](tags.p("You will still need your second factor.", class_="warning"))
         elif passkey := self._enrolment.passkey_form(request, place, account):
             about = "It signs you in with a fingerprint, a face or a PIN, and needs no password."
-            stopping: Tag | str = ""
-            if account.password_hash:
-                stopping = await self._enrolment.consequences(account, FirstStep(0))
+            stopping = [await self._enrolment.consequences(account)] * bool(account.password_hash)
+            if any(not (key.random or key.is_password) for key in account.keys):
+                said = tags.p("Some of your keys were chosen, and will go on working.")
+                stopping.append(said(" Revoke any that is your old password.", class_="warning"))
             content.append(html.section("Or use a passkey", about, stopping, passkey))
         title = "Choose a password"
         return html.step(self._context.realm, title, *content, error=error, headers=cookies)
@@ -103,8 +104,7 @@ class InvitationPage:
         )
         self._context.changed(request, account, "set the password, by invitation")
         account = await self._steps.anew(account)
-        first = await self._steps.knowing(account, password)
-        return await self._steps.go_on(request, account, first, ACCOUNT)
+        return await self._steps.go_on(request, account, self._steps.now(), ACCOUNT)
 
     async def _add_passkey(
         self, request: Request, invitation: invitations.Invitation, form: Form
@@ -118,7 +118,9 @@ class InvitationPage:
             invitation,
             lambda: self._accounts.factors.add(account, factor, end_sessions=True),
         )
-        return await self._enrolment.added(request, account, factor, recovery, ACCOUNT)
+        return await self._enrolment.added(
+            request, account, factor, recovery, self._steps.now(), ACCOUNT
+        )
 
     async def _spend(
         self,

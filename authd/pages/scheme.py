@@ -36,7 +36,7 @@ def build_pages(
 ) -> Scheme:
     steps = Steps(context, settings, accounts)
     titles = {SCHEME: "Browser"} | {name: s.title or name for name, s in schemes.items()}
-    passkeys = Passkeys(context, settings, accounts.factors)
+    passkeys = Passkeys(context, settings, accounts.factors, directories)
     enrolment = Enrolment(steps, passkeys, titles)
     provider = ProviderSignIn(steps, settings.oidc, directories) if settings.oidc else None
     unguessable = [

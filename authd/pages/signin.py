@@ -5,13 +5,15 @@ from typing import Any
 from twisted.web.server import Request
 from twisted.web.template import tags
 
+from authd.accounts.factors import has_no_password
 from authd.errors import AuthdError, Rejected
-from authd.interfaces import Reply, Session
+from authd.interfaces import Reply, Role, Session
 from authd.model.hosts import Hosts
 from authd.pages import html
 from authd.pages.browser import Form
 from authd.pages.destinations import as_next, asked, destination, own_host
 from authd.pages.factors import second_step
+from authd.pages.factors.codes import Code
 from authd.pages.factors.enrolment import Enrolment
 from authd.pages.factors.passkeys import Passkey, Passkeys
 from authd.pages.invitation import InvitationPage
@@ -75,13 +77,30 @@ class SignIn(Endpoint):
             return await self._second_step.act(request, form, wanted)
         if action == "passkey":
             identity = await self._context.login(request, Passkey(form))
-            return await self._steps.finish(request, identity.account, wanted)
+            return await self._steps.finish(request, identity.account, self._steps.now(), wanted)
         if action == "provider" and self._provider is not None:
             return await self._provider.leave(request, form, wanted)
-        typed = form.get("name", ""), form.get("password", "")
-        account, first = await self._steps.by_password(request, *typed)
-        needs_factor = bool(form.get("factor"))
-        return await self._steps.go_on(request, account, first, wanted, needs_factor=needs_factor)
+        name, password, steps = form.get("name", ""), form.get("password", ""), self._steps
+        if code := await self._as_recovery_code(name, password):
+            identity = await self._context.login(request, code, Role.CODE)
+            return await steps.finish(request, identity.account, steps.now(), wanted)
+        account, needs_factor = (
+            await steps.by_password(request, name, password),
+            bool(form.get("factor")),
+        )
+        return await steps.go_on(request, account, steps.now(), wanted, needs_factor=needs_factor)
+
+    async def _as_recovery_code(self, name: str, typed: str) -> Code | None:
+        """For someone who has only passkeys. Anything but a right code fails as a password does."""
+        accounts, limits = self._steps.accounts, self._context.limits
+        if len(name) > limits.name_bytes or len(typed) > limits.password_bytes:
+            return None
+        account = await accounts.named(name)
+        if account and account.has_second_factor and has_no_password(account):
+            return (
+                Code(account, typed) if await accounts.factors.with_code(account, typed) else None
+            )
+        return None
 
     def explain(self, request: Request, error: AuthdError) -> Reply:
         return html.error_page(self._context.realm, error, SIGN_IN)
@@ -103,7 +122,7 @@ class SignIn(Endpoint):
             try:
                 return await self._second_step.show(request, wanted)
             except Rejected as error:
-                return self._page(request, wanted, wishes, error=error)
+                return self._page(request, wanted, {**wishes, "again": "1"}, error=error)
         session = await self._browsers.session(request)
         if session is None or asked(request, "switch"):
             return self._page(request, wanted, wishes)
@@ -118,8 +137,8 @@ class SignIn(Endpoint):
         signed_in_here = browsers.token_of(request, session) is not None
         lacks_factor = wishes["factor"] and not session.more_than_password
         if lacks_factor and signed_in_here and browsers.is_recent(session):
-            first = browsers.first_step(session)
-            return await self._steps.go_on(request, account, first, wanted, needs_factor=True)
+            entered = browsers.entered(session)
+            return await self._steps.go_on(request, account, entered, wanted, needs_factor=True)
         if lacks_factor or wishes["again"] or (wanted.startswith(ACCOUNT) and not signed_in_here):
             return self._page(request, wanted, wishes, account.name)
         if (cookie := browsers.count_round(request, wanted)) is None:
@@ -163,7 +182,10 @@ class SignIn(Endpoint):
         ways: list[Any] = [form(class_="fields")]
         if self._passkeys.work_at(request):
             ways.append(self._passkeys.form_to_use(place, tags.button("Use a passkey")))
-        if self._provider is not None:
+        elsewhere = self._steps.way_to_own_host(request, wanted)
+        if elsewhere is not None:
+            ways += [elsewhere] * bool(self._provider or self._passkeys.origin)
+        elif self._provider is not None:
             ways.append(self._provider.form(place))
         news = (
             "You are signed out."

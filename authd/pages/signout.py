@@ -32,7 +32,7 @@ class SignOut(Endpoint):
             wanted = asked(request, "next")
         wanted = destination(wanted, own_host(request), self._guarded) or _SIGNED_OUT
         if (session := await self._browsers.session(request)) is None:
-            return html.see_other(wanted)
+            return html.see_other(wanted, await self._browsers.sign_out(request, None))
         if not posted and not self._is_meant(request):
             return self._ask(request, session, wanted)
         return html.see_other(wanted, await self._browsers.sign_out(request, session))

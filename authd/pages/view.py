@@ -105,7 +105,7 @@ class View:
         )
 
     def _end_of(self, key: Key) -> str:
-        if key.follows_password and self.account.has_second_factor:
+        if key.is_password and self.account.has_second_factor:
             return "off, since it is your password"
         if key.expires is None:
             return ""

@@ -77,8 +77,8 @@ def delete_all(db: Connection, account_id: int) -> None:
     db.execute("DELETE FROM factors WHERE account = ?", (account_id,))
 
 
-def delete_recovery_codes(db: Connection, account_id: int) -> None:
-    db.execute("DELETE FROM factors WHERE account = ? AND kind = 'recovery'", (account_id,))
+def delete_kind(db: Connection, account_id: int, kind: Kind) -> None:
+    db.execute("DELETE FROM factors WHERE account = ? AND kind = ?", (account_id, kind))
 
 
 def record_use(db: Connection, factor: Factor, counter: int, now: float) -> bool:

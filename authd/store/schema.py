@@ -120,6 +120,7 @@ ACCOUNTS = Schema(
         ALTER TABLE keys ADD COLUMN expires REAL;
         ALTER TABLE keys ADD COLUMN networks TEXT NOT NULL DEFAULT '';
         ALTER TABLE keys ADD COLUMN last_address TEXT;
+        ALTER TABLE keys ADD COLUMN was_password INTEGER NOT NULL DEFAULT 0;
         CREATE TABLE factors (
             id TEXT PRIMARY KEY,
             account INTEGER NOT NULL REFERENCES accounts ON DELETE CASCADE,

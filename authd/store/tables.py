@@ -1,5 +1,6 @@
 """The accounts' SQL. Each function runs inside its caller's transaction, on a database thread."""
 
+import math
 import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -46,7 +47,7 @@ _GROUPS = (
 )
 _KEYS = (
     "SELECT a.id, k.id, scheme, label, material, public_id, follows_password, created, last_used,"
-    " random, k.held, zone, reuse, k.expires, networks, last_address"
+    " random, k.held, zone, reuse, k.expires, networks, last_address, was_password"
     " FROM accounts a JOIN keys k ON account = a.id WHERE {} ORDER BY created, k.id"
 )
 _GRANTS = (
@@ -107,6 +108,7 @@ def _key(row: Sequence[Any], grants: Iterable[str]) -> Key:
         *row[10:13],
         tuple(row[13].split()),
         row[14],
+        bool(row[15]),
     )
     return Key(*fields)
 
@@ -293,14 +295,14 @@ def insert_keys(
     """Each with its account's ID, and its parent's."""
     seal = vault.sealer(db)
     db.executemany(
-        "INSERT INTO keys VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?, ?, ?, ?)",
+        "INSERT INTO keys VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?, ?, ?, ?, ?)",
         [
             (
                 *(key.id, owner, key.scheme, key.label),
                 seal(key.material, key_row(key.id, owner, key.scheme)),
                 *(key.public_id, int(key.follows_password), parent, key.created, key.last_used),
                 *(int(key.random), key.zone, key.reuse),
-                *(key.expires, " ".join(key.networks), key.last_address),
+                *(key.expires, " ".join(key.networks), key.last_address, int(key.was_password)),
             )
             for owner, key, parent in keys
         ],
@@ -346,18 +348,27 @@ def set_allowances(db: Connection, key: Key) -> None:
     db.execute("UPDATE keys SET zone = ?, reuse = ? WHERE id = ?", (key.zone, key.reuse, key.id))
 
 
-def set_limits(db: Connection, key: Key) -> None:
-    """On the keys that were made with it too, or its thief could outlast them."""
-    db.execute(
-        "WITH RECURSIVE family (id) AS (SELECT id FROM keys WHERE id = ?"
-        " UNION SELECT keys.id FROM keys JOIN family ON parent = family.id)"
-        " UPDATE keys SET expires = ?, networks = ? WHERE id IN (SELECT id FROM family)",
-        (key.id, key.expires, " ".join(key.networks)),
+def set_limits(db: Connection, before: Key, key: Key) -> None:
+    """The keys that were made with it follow, or its thief could outlast the limits.
+
+    One that was given limits of its own keeps them, unless it would expire later.
+    """
+    family = (
+        "id IN (WITH RECURSIVE family (id) AS (SELECT id FROM keys WHERE id = ?"
+        " UNION SELECT keys.id FROM keys JOIN family ON parent = family.id) SELECT id FROM family)"
     )
+    rows = db.execute(f"SELECT id, expires, networks FROM keys WHERE {family}", (key.id,))  # noqa: S608
+    for key_id, expires, networks in rows.fetchall():
+        if expires == before.expires or (key.expires or math.inf) < (expires or math.inf):
+            expires = key.expires
+        if networks == " ".join(before.networks):
+            networks = " ".join(key.networks)
+        query = "UPDATE keys SET expires = ?, networks = ? WHERE id = ?"
+        db.execute(query, (expires, networks, key_id))
 
 
 def mark_as_password(db: Connection, key_ids: Iterable[str]) -> None:
-    db.executemany("UPDATE keys SET follows_password = 1 WHERE id = ?", [(k,) for k in key_ids])
+    db.executemany("UPDATE keys SET was_password = 1 WHERE id = ?", [(k,) for k in key_ids])
 
 
 def follow_password(

@@ -41,6 +41,7 @@ def test_expired_key_and_its_sessions_end_for_good_and_the_log_and_report_say_so
             == "OK"
         )
     )
+    clocked.advance(1)
     assert visitor.whoami(cookie).status == 401
 
 
@@ -84,6 +85,10 @@ def test_key_made_by_a_key_has_its_limits(site, backend):
     assert child() == ("2099", ["127.0.0.0/8"])
     site.run("key", "set", key["id"], "--expires", "2098-01-01")
     assert child() == ("2098", ["127.0.0.0/8"])
+    own = next(each["id"] for each in site.json("key", "list") if each["label"] == "child")
+    site.run("key", "set", own, "--expires", "2020-01-01")
+    site.run("key", "set", key["id"], "--expires", "never", "--network", "10.0.0.0/8")
+    assert child() == ("2020", ["10.0.0.0/8"])
 
 
 def test_page_offers_an_expiry(clocked):

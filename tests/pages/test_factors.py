@@ -418,3 +418,51 @@ def test_passkey_of_a_name_that_may_be_anothers_now_needs_the_password(clocked):
     page = bob.device.submit(bob.new_browser().open(SIGN_IN), "Use a passkey")
     assert "only the second step" in page.problem
     assert bob.device.submit(bob.first_step(), "Use a passkey").heading == "Bob Example"
+
+
+@pytest.mark.parametrize("signed_in", [True, False])
+def test_signing_out_leaves_no_way_to_enrol(newcomer, signed_in):
+    person = newcomer(*["--group", "admins"] * (not signed_in))
+    person.first_step()
+    if signed_in:
+        assert person.browser.open("/vault").heading == "Add a second factor"
+    half = person.browser.jar["authd_halfway"].value
+    person.browser.open("/authd/sign-out", headers={"Sec-Fetch-Site": "same-origin"})
+    person.browser.jar["authd_halfway"] = half
+    assert person.browser.open(f"{SIGN_IN}?step=2").heading == "Sign in"
+
+
+def test_lost_app_is_replaced_even_where_a_factor_is_required(newcomer):
+    admin = newcomer("--group", "admins")
+    admin.enrol_app()
+    lost, page = admin.secret, admin.first_step().submit("Use this code", code=admin.codes[0])
+    assert "is added" in admin.enrol_app(page, "Replace the authenticator").text
+    assert (
+        admin.first_step().submit("Confirm", code=totp(lost, admin.site.now() + 30)).status == 403
+    )
+    assert admin.sign_in().heading == admin.name
+
+
+def test_a_change_on_the_page_does_not_make_the_sign_in_more_recent(person):
+    page = person.enrol_app()
+    person.site.advance(200)
+    page = person.keep_codes(page.submit("Renew the recovery"))
+    person.site.advance(100)
+    assert "Confirm that" in page.submit("Renew the recovery").problem
+
+
+def test_passkey_is_only_a_second_step_where_the_source_cannot_say_who_has_left(clocked):
+    (clocked.folder / "users").write_text(f"ann:{PASSWORD}\n")
+    site = clocked.configure(pages={"url": ORIGIN}, checkers={"old": "file:users"}).start()
+    ann = Person(site, "ann", new=False)
+    ann.enrol_passkey()
+    page = ann.device.submit(ann.new_browser().open(SIGN_IN), "Use a passkey")
+    assert "only the second step" in page.problem
+    assert ann.device.submit(ann.first_step(), "Use a passkey").heading == "ann"
+
+
+def test_applications_own_sign_in_page_leads_to_the_host_that_has_passkeys(site):
+    site.configure(pages={"url": ORIGIN, "cookie_domain": "example.test"}).start()
+    page = Browser(site.visitor(), "app.example.test").open(f"{SIGN_IN}?next=/diary")
+    link = page.soup.select_one(".warning a")["href"]
+    assert link == f"{ORIGIN}{SIGN_IN}?next=http://app.example.test/diary"

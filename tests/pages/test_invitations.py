@@ -61,6 +61,19 @@ def test_link_sets_a_passkey_that_can_be_the_only_way_in(guest):
     assert "is removed" in page.submit("Set a password", **NEW).submit("Remove Phone").text
 
 
+def test_someone_with_only_a_passkey_types_a_recovery_code_as_the_password(guest, person):
+    guest.enrol_passkey(guest.new_browser().open(invite(guest)))
+    person.enrol_app()
+    guest.password, person.password = guest.codes[0], person.codes[0]
+    assert guest.first_step().heading == guest.name
+    assert guest.first_step().problem == person.first_step().problem == "Wrong name or password."
+
+
+def test_passkey_for_a_forgotten_password_must_work_alone(person):
+    page = person.new_browser().open(invite(person))
+    assert Device().submit(page, "Add a passkey", flags=PRESENT).status == 403
+
+
 def test_link_for_a_forgotten_password_leaves_the_second_factor(person):
     link = invite(person)
     person.enrol_app()

@@ -5,7 +5,7 @@ import time
 from itertools import count
 
 import pytest
-from joserfc import jwk, jwt
+from joserfc import jwk, jws, jwt
 
 from tests.support.browser import Browser
 from tests.support.factors import ACCOUNT, HOST, ORIGIN, SIGN_IN, Person, b64
@@ -235,6 +235,9 @@ def test_key_needs_a_fresh_sign_in_there_and_pauses_when_its_owner_stays_away(pr
     site, page = provider.site, sign_in(provider)
     again = page.soup.select_one(".warning a")["href"]
     assert "Create key" not in page.text
+    for provider.claims in ({}, {"auth_time": int(site.now()) - 301}):
+        assert "did not confirm" in sign_in(provider, browser=page.browser, target=again).problem
+    provider.claims = {"auth_time": int(site.now())}
     page = sign_in(provider, browser=page.browser, target=again)
     assert provider.last["prompt"] == "login"
     key = page.submit("Create key", label="Old client", scheme="basic").fresh_key
@@ -258,6 +261,30 @@ def test_second_factor_follows_the_provider_and_a_passkey_cannot_replace_it(prov
     assert person.device.submit(page, "Use a passkey").heading == person.name
     page = person.device.submit(person.new_browser().open(SIGN_IN), "Use a passkey")
     assert is_refused(page, "only the second step")
+
+
+def test_someone_who_must_enrol_signs_in_there_anew_first(provider, site):
+    provider.site, running_site = site, provider.site
+    use(site, provider).configure(pages={"require_second_factor": ["group:staff"]})
+    site.set_time(running_site.now()).start()
+    try:
+        page = sign_in(provider)
+        assert "sign in again" in page.problem
+        provider.claims = {"auth_time": int(site.now())}
+        back = provider.authorize(page.submit("Sign in with", follow=False).headers["Location"])
+        assert provider.last["prompt"] == "login"
+        assert page.browser.open(back).heading == "Add a second factor"
+    finally:
+        provider.site = running_site
+
+
+def test_claim_that_is_no_text_is_left_out(provider):
+    def forge(claims):
+        odd = json.dumps(claims | {"name": "\ud800", "groups": ["\udfff", "staff"]})
+        return jws.serialize_compact({"alg": "ES256"}, odd, provider.key)
+
+    provider.forge = forge
+    assert sign_in(provider).heading == provider.person["preferred_username"]
 
 
 def test_settings_are_checked(site, provider):

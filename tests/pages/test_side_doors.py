@@ -47,11 +47,12 @@ def test_key_that_was_chosen_to_be_the_password_is_off_too(person):
     add_key(person, "wsse", "--secret-stdin", stdin=PASSWORD)
     add_key(person, "livejournal", "--md5", md5(PASSWORD))
     add_key(person, "wsse", "--secret-stdin", stdin="another secret")
+    same = wsse(person.site, person.name) | {"Host": HOST}
+    assert person.site.visitor().get("/api", same).status == 401
     page = person.first_step()
     assert len(page.soup.select(".warning li")) == 2
     person.enrol_app(page)
     add_key(person, "basic", "--secret-stdin", stdin=PASSWORD)
-    person.sign_in()
     assert {reason for reason, _ in answers(person.site, person.name, PASSWORD)[1]} == {"use-a-key"}
     assert (
         person.site.visitor().whoami(wsse(person.site, person.name, "another secret")).status == 200

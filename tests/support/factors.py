@@ -94,8 +94,8 @@ class Person:
     def sign_in(self, target=SIGN_IN):
         return self.first_step(target).submit("Confirm", code=self.code())
 
-    def enrol_app(self, page=None):
-        page = (page or self.first_step()).submit("Set up an authenticator")
+    def enrol_app(self, page=None, button="Set up an authenticator"):
+        page = (page or self.first_step()).submit(button)
         self.secret = secret_in(page.soup.select_one("a[href^=otpauth]")["href"])
         return self.keep_codes(page.submit("Turn on", code=self.code()))
 

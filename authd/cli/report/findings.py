@@ -137,7 +137,7 @@ def _ancestors(key_id: str, inventory: Inventory) -> Iterator[str]:
 def password_keys(tally: Tally, inventory: Inventory) -> list[Item]:
     found = []
     for account, key in inventory.all_keys():
-        if not key.follows_password:
+        if not key.is_password:
             continue
         others = [k for k in account.keys_for(key.scheme) if k.random and not k.held]
         if account.has_second_factor:

@@ -35,7 +35,7 @@ _USER_TITLES = (
 _KEY_TITLES = (
     *("name", "scheme", "secret", "md5", "public key", "label", "grants", "zone", "reuse"),
     *("authd stored", "authd id", "authd parent", "authd random", "authd password"),
-    *("authd created", "authd used", "expires", "networks"),
+    *("authd created", "authd used", "authd was password", "expires", "networks"),
 )
 _file = click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 
@@ -170,7 +170,7 @@ def _key_row(maker: KeyMaker, account: Account, key: Key, parents: Mapping[str, 
         *(",".join(sorted(key.grants)), key.zone or "", key.reuse or "", stored),
         *(key.id, parents.get(key.id, ""), _yes(key.random), _yes(key.follows_password)),
         *(moment(key.created) or "", moment(key.last_used) or ""),
-        *(moment(key.expires) or "", ",".join(key.networks)),
+        *(_yes(key.was_password), moment(key.expires) or "", ",".join(key.networks)),
     ]
 
 

@@ -30,7 +30,7 @@ FIELDS = {
 }
 _EXPORTED = {
     f"authd_{name}": f"authd{name}"
-    for name in ("id", "parent", "stored", "random", "password", "created", "used")
+    for name in ("id", "parent", "stored", "random", "password", "created", "used", "waspassword")
 }
 _MEANINGS = csvfiles.by_spelling(FIELDS | _EXPORTED)
 _LITERALLY = "Give --literal-secrets only if clients send every such cell as it is"
@@ -178,6 +178,7 @@ def _as_exported(key: Key, row: Row) -> Key:
         id=own_id if re.fullmatch("[0-9a-f]{12}", own_id) else key.id,
         random=standing.is_yes(row, "authd_random"),
         follows_password=standing.is_yes(row, "authd_password"),
+        was_password=standing.is_yes(row, "authd_waspassword"),
         created=standing.moment_in(row, "authd_created") or key.created,
         last_used=standing.moment_in(row, "authd_used"),
     )

@@ -2,12 +2,11 @@
 
 import base64
 from functools import partial
-from hmac import compare_digest
 
 import pyotp
 from zope.interface import implementer
 
-from authd.accounts.factors import Factors, as_typed, recovery_material
+from authd.accounts.factors import Factors, as_typed
 from authd.errors import Blame, Refused
 from authd.interfaces import Account, ILoginCredentials, ISchemeContext, Proof
 from authd.model.text import same
@@ -51,13 +50,11 @@ class CodeChecker(SchemeChecker):
 
     async def check(self, credentials: Code) -> Proof:
         account, text, now = credentials.account, credentials.text, self.context.clock.seconds()
-        recovery = recovery_material(text)
-        for factor in await self._factors.of(account):
-            may_try = factor.kind == "totp" and not self.during_wait
-            if may_try and (step := time_step(factor.material, text, now)):
-                return Proof(account, provided=partial(self._spend, factor, step))
-            if factor.kind == "recovery" and compare_digest(factor.material, recovery):
-                return Proof(account, provided=partial(self._spend, factor, 0))
+        if factor := await self._factors.with_code(account, text):
+            return Proof(account, provided=partial(self._spend, factor, 0))
+        for app in () if self.during_wait else await self._factors.of(account, "totp"):
+            if step := time_step(app.material, text, now):
+                return Proof(account, provided=partial(self._spend, app, step))
         detail = f"{account.name} passed the first step, but then gave a wrong code"
         raise Refused("wrong-code", detail, public=WRONG)
 

@@ -12,10 +12,11 @@ import segno
 from twisted.web.server import Request
 from twisted.web.template import Tag, XMLString, tags
 
+from authd.accounts.factors import has_no_password
 from authd.errors import AuthdError, Rejected
 from authd.interfaces import Account, Reply
 from authd.pages import html
-from authd.pages.browser import FirstStep, Form
+from authd.pages.browser import Form
 from authd.pages.factors import codes
 from authd.pages.factors.passkeys import Passkeys
 from authd.pages.steps import Steps
@@ -36,12 +37,10 @@ class Enrolment:
     def forms(
         self, request: Request, place: html.Place, account: Account, owned: Sequence[Factor]
     ) -> list[Any]:
-        app = place.form("begin-app", tags.button("Set up an authenticator app"))
         has_app = any(factor.kind == "totp" for factor in owned)
-        return [
-            self.passkey_form(request, place, account, owned),
-            "" if has_app else app(class_="fields"),
-        ]
+        text = "Replace the authenticator app" if has_app else "Set up an authenticator app"
+        app = place.form("begin-app", tags.button(text))(class_="fields")
+        return [self.passkey_form(request, place, account, owned), app]
 
     def passkey_form(
         self, request: Request, place: html.Place, account: Account, owned: Sequence[Factor] = ()
@@ -57,7 +56,7 @@ class Enrolment:
             tags.button("Add a passkey"),
         )
 
-    async def consequences(self, account: Account, first: FirstStep) -> Tag:
+    async def consequences(self, account: Account) -> Tag:
         """Which programs will stop working."""
         now, uses = (
             self._context.clock.seconds(),
@@ -70,8 +69,7 @@ class Enrolment:
         rows += [
             (key.scheme, html.quiet("any program that has your password"))
             for key in account.keys
-            if (key.follows_password or key.id in first.password_keys)
-            and all(use.scheme != key.scheme for use in uses)
+            if key.is_password and all(use.scheme != key.scheme for use in uses)
         ]
         items = [tags.li(tags.strong(self._titles.get(s, s)), about) for s, about in rows]
         seen = "These have it, and each will need a key:" if rows else "None has used it lately."
@@ -79,7 +77,7 @@ class Enrolment:
         return tags.div(tags.p(said), tags.ul(*items) if items else "", class_="warning")
 
     async def act(
-        self, request: Request, place: html.Place, account: Account, first: FirstStep, form: Form
+        self, request: Request, place: html.Place, account: Account, entered: float, form: Form
     ) -> Reply:
         if form["do"] == "begin-app":
             return self._app_page(place, account, secrets.token_bytes(codes.SECRET_BYTES))
@@ -93,8 +91,8 @@ class Enrolment:
                 error = Rejected(f"{codes.WRONG}: check the phone's clock, and try the next")
                 return self._app_page(place, account, secret, error)
             factor = self._factors.make("totp", secret, counter=step)
-        recovery = await self._factors.add(account, factor, first.password_keys)
-        return await self.added(request, account, factor, recovery, place.wanted)
+        recovery = await self._factors.add(account, factor)
+        return await self.added(request, account, factor, recovery, entered, place.wanted)
 
     async def added(
         self,
@@ -102,25 +100,31 @@ class Enrolment:
         account: Account,
         factor: Factor,
         recovery: Sequence[str],
+        entered: float,
         wanted: str,
     ) -> Reply:
         self._context.changed(request, account, f"added {_NAMES[factor.kind]}, {factor.id}")
         return await self.sign_in_showing(
-            request, await self._steps.anew(account), recovery, wanted
+            request, await self._steps.anew(account), recovery, entered, wanted
         )
 
     async def sign_in_showing(
-        self, request: Request, account: Account, recovery: Sequence[str], wanted: str
+        self,
+        request: Request,
+        account: Account,
+        recovery: Sequence[str],
+        entered: float,
+        wanted: str,
     ) -> Reply:
         """The session is new, so reloading this page sends a form that is out of date."""
-        signed_in = await self._steps.finish(request, account, wanted)
+        signed_in = await self._steps.finish(request, account, entered, wanted)
         if not recovery:
             return signed_in
         cookies = [header for header in signed_in.headers if header[0] == "Set-Cookie"]
-        about = (
-            "If you lose your second factor, each of these takes its place once. Keep them where"
-            " you keep important papers. They are not shown again."
-        )
+        use = "If you lose your second factor, each of these takes its place once."
+        if has_no_password(account):
+            use = "If you lose your passkey, type one of these as your password. Each works once."
+        about = f"{use} Keep them with your important papers. They are not shown again."
         listed = tags.ul(*(tags.li(code) for code in recovery), class_="codes")
         on = tags.a("I have saved them", href=wanted, class_="button primary")
         content = tags.section(tags.p(about), listed, tags.div(on, class_="fields"))

@@ -15,7 +15,7 @@ from twisted.web.server import Request
 from twisted.web.template import Tag, tags
 from zope.interface import implementer
 
-from authd.accounts.factors import Factors
+from authd.accounts.factors import Factors, has_no_password
 from authd.errors import Blame, Refused
 from authd.interfaces import Account, ILoginCredentials, ISchemeContext, Proof
 from authd.model.records import STORE
@@ -23,7 +23,8 @@ from authd.model.text import printable, same
 from authd.pages import html
 from authd.pages.browser import Form
 from authd.pages.destinations import own_host
-from authd.pages.settings import PROVIDER, PagesSettings
+from authd.pages.settings import PagesSettings
+from authd.passwords.directory_sync import DirectorySync
 from authd.store.factors import Factor
 from authd.toolkit.checkers import SchemeChecker
 
@@ -59,8 +60,16 @@ class Passkeys(SchemeChecker):
 
     credentialInterfaces = (IPasskey,)
 
-    def __init__(self, context: ISchemeContext, settings: PagesSettings, factors: Factors) -> None:
+    def __init__(
+        self,
+        context: ISchemeContext,
+        settings: PagesSettings,
+        factors: Factors,
+        directories: DirectorySync,
+    ) -> None:
         super().__init__(context)
+        # The sources that would say so if the person had left.
+        self._watched = {STORE, *(s.name for s in directories.sources.values() if s.is_directory)}
         self.origin = settings.passkey_origin
         self._party = settings.host
         self._factors = factors
@@ -80,7 +89,7 @@ class Passkeys(SchemeChecker):
     def form_to_add(
         self, place: html.Place, account: Account, known: Sequence[Factor], *children: Any
     ) -> Tag:
-        insistence = "required" if _is_only_way_in(account) else "preferred"
+        insistence = "required" if _must_work_alone(account, place.hidden) else "preferred"
         options = {
             "rp": {"id": self._party, "name": self.context.realm},
             "user": {
@@ -102,7 +111,7 @@ class Passkeys(SchemeChecker):
         made = await self._ask(
             verify_registration_response,
             form,
-            require_user_verification=_is_only_way_in(account),
+            require_user_verification=_must_work_alone(account, form),
         )
         material = _Material(made.credential_public_key, self._handle(account))
         factor = self._factors.make(
@@ -135,7 +144,7 @@ class Passkeys(SchemeChecker):
             credential_current_sign_count=factor.counter,
             require_user_verification=claimed is None,
         )
-        if claimed is None and (account.source == PROVIDER or account.held):
+        if claimed is None and (account.source not in self._watched or account.held):
             problem = "for this account a passkey is only the second step: sign in first"
             raise _refused(problem, account, public=problem)
 
@@ -226,8 +235,9 @@ def _credential(form: Form) -> str:
     return credential
 
 
-def _is_only_way_in(account: Account) -> bool:
-    return account.source == STORE and account.password_hash is None
+def _must_work_alone(account: Account, fields: Form) -> bool:
+    """Someone who is invited may have a password, but has forgotten it."""
+    return has_no_password(account) or "invitation" in fields
 
 
 def _listed(known: Sequence[Factor]) -> list[dict[str, str | None]]:

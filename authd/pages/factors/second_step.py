@@ -8,7 +8,7 @@ from twisted.web.template import tags
 from authd.errors import AuthdError, Refused, Rejected
 from authd.interfaces import Account, Reply, Role
 from authd.pages import html
-from authd.pages.browser import FirstStep, Form
+from authd.pages.browser import HALFWAY_SECONDS, Form
 from authd.pages.destinations import as_next
 from authd.pages.factors import enrolment
 from authd.pages.factors.codes import Code
@@ -27,7 +27,7 @@ class SecondStep:
         self._enrolment = enrolling
 
     async def show(self, request: Request, wanted: str, error: AuthdError | None = None) -> Reply:
-        account, first = await self._halfway(request)
+        account, _ = await self._halfway(request)
         token, cookies = self._steps.browsers.token(request)
         place = html.Place(SIGN_IN, token, wanted, {"next": wanted})
         if account.has_second_factor:
@@ -37,7 +37,7 @@ class SecondStep:
                 "Add a second factor",
                 [
                     tags.p("You need a second factor to go on."),
-                    await self._enrolment.consequences(account, first),
+                    await self._enrolment.consequences(account),
                     *self._enrolment.forms(request, place, account, ()),
                 ],
             )
@@ -47,7 +47,7 @@ class SecondStep:
         return html.step(self._context.realm, title, body, error=error, headers=cookies)
 
     async def act(self, request: Request, form: Form, wanted: str) -> Reply:
-        account, first = await self._halfway(request)
+        account, entered = await self._halfway(request)
         try:
             if form["do"] == "use-code":
                 code = Code(account, form.get("code", ""))
@@ -58,20 +58,28 @@ class SecondStep:
                 raise Rejected("you have a second factor already: use that")
             else:
                 place = html.Place(SIGN_IN, form["token"], wanted, {"next": wanted})
-                return await self._enrolment.act(request, place, account, first, form)
+                return await self._enrolment.act(request, place, account, entered, form)
         except Refused as refusal:
             return await self.show(request, wanted, self._context.failed(request, refusal))
         except Rejected as error:
             return await self.show(request, wanted, error)
-        return await self._steps.finish(request, identity.account, wanted)
+        return await self._steps.finish(request, identity.account, self._steps.now(), wanted)
 
-    async def _halfway(self, request: Request) -> tuple[Account, FirstStep]:
+    async def _halfway(self, request: Request) -> tuple[Account, float]:
         if halfway := await self._steps.browsers.halfway(request):
             account = await self._steps.accounts.numbered(halfway.account)
             now = self._context.clock.seconds()
-            if account and account.epoch == halfway.epoch and account.is_active(now):
-                return account, halfway.first
-        raise Rejected("that took too long, or the account has changed: sign in again")
+            # Enrolling rests on the first step alone, which a provider may have seen long ago.
+            lately = now - halfway.entered < max(
+                HALFWAY_SECONDS, self._steps.settings.recent_password
+            )
+            if (
+                account is not None
+                and (account.epoch == halfway.epoch and account.is_active(now))
+                and (lately or account.has_second_factor)
+            ):
+                return account, halfway.entered
+        raise Rejected("your last sign-in is too old, or the account has changed: sign in again")
 
     async def _proofs(self, request: Request, place: html.Place, account: Account) -> list[Any]:
         owned = await self._steps.accounts.factors.of(account)
@@ -83,6 +91,7 @@ class SecondStep:
             content.append(self._passkeys.form_to_use(place, button, passkeys))
         elif passkeys:
             content.append(tags.p("Your passkeys do not work at this address."))
+            content.append(self._steps.way_to_own_host(request, place.wanted) or "")
         if has_app:
             field = html.code_field("Code from your authenticator app", autofocus="")
             button = tags.button("Confirm", **{} if passkeys else {"class_": "primary"})

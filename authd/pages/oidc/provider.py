@@ -98,7 +98,7 @@ class Provider:
             "nonce": flow.nonce,
             "code_challenge": base64.urlsafe_b64encode(challenge).decode().rstrip("="),
             "code_challenge_method": "S256",
-            **({"prompt": "login", "max_age": "0"} if flow.forced else {}),
+            **({"prompt": "login", "max_age": "60"} if flow.forced else {}),
         }
         endpoint = metadata.authorization_endpoint
         return f"{endpoint}{'&' if '?' in endpoint else '?'}{urlencode(query)}"

@@ -1,5 +1,6 @@
 """Sending a browser to the provider, and taking it back."""
 
+import re
 import secrets
 from dataclasses import dataclass, field
 from urllib.parse import urlsplit
@@ -14,10 +15,10 @@ from authd.interfaces import Proof, Reply, User
 from authd.login.path import IFirstStep
 from authd.model.text import printable
 from authd.pages import html
-from authd.pages.browser import FirstStep, Form
+from authd.pages.browser import Form
 from authd.pages.destinations import asked, own_host, own_origin
 from authd.pages.oidc.provider import Flow, Provider
-from authd.pages.oidc.tokens import Claims, moment, refused
+from authd.pages.oidc.tokens import moment, refused
 from authd.pages.settings import PROVIDER, SIGN_IN, ProviderSettings
 from authd.pages.steps import Steps
 from authd.passwords.directory_sync import DirectorySync
@@ -92,9 +93,8 @@ class ProviderSignIn(SchemeChecker):
             raise Refused("provider-refused", detail, blame=Blame.NOBODY, public=public)
         credentials = ProviderCode(asked(request, "code"), away.flow)
         account = (await self.context.login(request, credentials)).account
-        first = FirstStep(credentials.entered)
         return await self._steps.go_on(
-            request, account, first, away.wanted, needs_factor=away.needs_factor
+            request, account, credentials.entered, away.wanted, needs_factor=away.needs_factor
         )
 
     async def _take(self, request: Request) -> _Away:
@@ -109,23 +109,30 @@ class ProviderSignIn(SchemeChecker):
     async def check(self, credentials: ProviderCode) -> Proof:
         claims = await self._provider.claims_for(credentials.code, credentials.flow)
         settings, now = self._settings, self.context.clock.seconds()
-        proved = moment(claims, "auth_time") or (now if credentials.flow.forced else 0)
-        credentials.entered = min(proved, now)
-        name = _text(claims, settings.name_claim)
+        credentials.entered = min(moment(claims, "auth_time") or 0, now)
+        # The request for a new sign-in went through the browser, which could have taken it out.
+        if (
+            credentials.flow.forced
+            and now - credentials.entered >= self._steps.settings.recent_password
+        ):
+            detail = "the provider was asked for a new sign-in, and gave no recent auth_time"
+            public = "your provider did not confirm that you signed in anew"
+            raise Refused("wrong-token", detail, blame=Blame.NOBODY, public=public)
+        name = _text(claims.get(settings.name_claim))
         if name is None:
             raise refused(f"it has no claim {settings.name_claim}: see pages.oidc.name_claim")
         if settings.name_claim == "email" and claims.get("email_verified") in (False, "false"):
             raise refused("the provider has not verified the e-mail address")
         groups = claims.get(settings.groups_claim)
         user = User(
-            [g for g in (groups if isinstance(groups, list) else [groups]) if isinstance(g, str)],
-            _text(claims, "name"),
-            _text(claims, "email"),
+            list(filter(None, map(_text, groups if isinstance(groups, list) else [groups]))),
+            _text(claims.get("name")),
+            _text(claims.get("email")),
             id=settings.person(claims["sub"]),
         )
         return Proof(await self._directories.vouched_for(PROVIDER, name, user))
 
 
-def _text(claims: Claims, name: str) -> str | None:
-    value = claims.get(name)
-    return value if isinstance(value, str) else None
+def _text(value: object) -> str | None:
+    """JSON can hold half of a surrogate pair, which is no text."""
+    return value if isinstance(value, str) and not re.search(r"[\ud800-\udfff]", value) else None
