@@ -94,6 +94,7 @@ class Instance:
         trouble = None
         try:
             await self.state.stores.tidy()
+            await self.state.sessions.save_uses()
         except Unavailable as error:
             trouble = str(error)
             self.state.counters.count("backend_errors", error.backend)

@@ -215,8 +215,8 @@ class LoginPath:
         )
         if by_password and (noting := self._password_uses.note(identity, client)) is not None:
             await noting
-        if identity.session is not None and self._sessions.is_due(identity.session):
-            await self._sessions.touch(identity.session)
+        if identity.session and (noting := self._sessions.used(identity.session)) is not None:
+            await noting
         return identity
 
     def _check_sizes(self, name: str, credentials: object) -> None:

@@ -10,13 +10,16 @@ puts off the idle limit, so it reads again before it takes a session for expired
 
 import secrets
 from collections.abc import Awaitable
+from contextlib import suppress
 from functools import partial
 
 import msgspec
 from msgspec.structs import replace
+from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
 from zope.interface import implementer
 
+from authd.errors import Unavailable
 from authd.interfaces import ISessions
 from authd.model.records import Account, Client, Entry, Key, Name, Session
 from authd.runtime.bounded import Bounded
@@ -63,6 +66,7 @@ class Sessions:
         self._ledger = ledger
         self._accounts = accounts
         self._opened: Bounded[bytes, Session] = Bounded(_OPENED)
+        self._uses: dict[bytes, tuple[Entry, float]] = {}
 
     async def start(self, name: Name, stored: _Stored, account: Account) -> Session:
         value, owner = _encode(stored), (account.id,)
@@ -111,12 +115,26 @@ class Sessions:
             entry = await write(other, _encode(stored), stored.expires)
         return None if entry is None else _session(stored, session.account, entry)
 
+    def used(self, session: Session) -> Awaitable[None] | None:
+        """Like `touch`, but leaves the write to `save_uses` while the session's end is far off."""
+        if not self._is_due(session):
+            return None
+        now = self.clock.seconds()
+        if _is_pressing(session, now) or _decode(session.entry.value).changing:
+            return self.touch(session)
+        self._uses[session.entry.place] = session.entry, now
+        return None
+
+    async def save_uses(self) -> None:
+        """All in one commit. A session whose write fails is still due at its next use."""
+        uses, self._uses = self._uses, {}
+        for write in [Deferred.fromCoroutine(self._save_use(*use)) for use in uses.values()]:
+            await write
+
     async def touch(self, session: Session) -> None:
         """Put off the idle limit, without a write for every request."""
-        if not self.is_due(session) or await self._renew(session.entry):
-            return
-        if (other := await self._if_only_used(session.entry)) and self.is_due(_decode(other.value)):
-            await self._renew(other)
+        if self._is_due(session):
+            await self._record_use(session.entry, self.clock.seconds())
 
     async def end(self, session: Session) -> None:
         await self._ledger.remove(session.entry)
@@ -127,13 +145,26 @@ class Sessions:
             if await self._usable(entry) is None:
                 await self._ledger.remove(entry)
 
-    def is_due(self, session: Session | _Stored) -> bool:
-        """Whether `touch` would write."""
-        unused, left = self.clock.seconds() - session.last_used, session.expires - session.last_used
-        return unused >= left / 10 or (unused >= _LAST_USE_PRECISION and unused >= left / 100)
+    def _is_due(self, session: Session | _Stored) -> bool:
+        now = self.clock.seconds()
+        unused, left = now - session.last_used, session.expires - session.last_used
+        return (unused >= _LAST_USE_PRECISION and unused >= left / 100) or _is_pressing(
+            session, now
+        )
 
-    def _renew(self, entry: Entry) -> Awaitable[Entry | None]:
-        stored = replace(_decode(entry.value), last_used=self.clock.seconds(), changing=False)
+    async def _save_use(self, entry: Entry, moment: float) -> None:
+        with suppress(Unavailable):
+            await self._record_use(entry, moment)
+
+    async def _record_use(self, entry: Entry, moment: float) -> None:
+        if await self._renew(entry, moment):
+            return
+        if (other := await self._if_only_used(entry)) and self._is_due(_decode(other.value)):
+            await self._renew(other, moment)
+
+    def _renew(self, entry: Entry, moment: float) -> Awaitable[Entry | None]:
+        before = _decode(entry.value)
+        stored = replace(before, last_used=max(before.last_used, moment), changing=False)
         return self._ledger.swap(entry, _encode(stored), stored.expires)
 
     async def _if_only_used(self, old: Entry) -> Entry | None:
@@ -158,6 +189,10 @@ class Sessions:
         session = await self._live(entry)
         expired = session and session.key and session.key.has_expired(self.clock.seconds())
         return None if expired else session
+
+
+def _is_pressing(session: Session | _Stored, now: float) -> bool:
+    return now - session.last_used >= (session.expires - session.last_used) / 10
 
 
 def _session(stored: _Stored, account: Account, entry: Entry) -> Session:

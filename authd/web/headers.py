@@ -207,11 +207,11 @@ class HeaderLogin:
         cookie: Found | None = None
         fields = fields_of(request.requestHeaders)
         sent, jar = fields.get(b"Authorization", ()), b";".join(fields.get(b"Cookie", ()))
-        kinds = sent[0].lower() if sent else b""
+        kinds, has_cookie = sent[0].lower() if sent else b"", self._has_cookie(jar)
         for scheme, factory, signs in self._asked:
             if (
                 signs.kind in kinds
-                or (signs.cookies and signs.cookies(jar))
+                or (has_cookie and signs.cookies and signs.cookies(jar))
                 or (signs.headers and not fields.keys().isdisjoint(signs.headers))
                 or len(sent) > 1
             ) and (schemes is None or scheme in schemes):
@@ -222,7 +222,7 @@ class HeaderLogin:
                         cookie.credentials
                     ):
                         return cookie
-                    doubt = scheme == "basic" and self._has_cookie(jar)
+                    doubt = scheme == "basic" and has_cookie
                     if doubt and (session := await self._live_session(request, schemes)):
                         return session
                     found = Found(scheme, factory, text, factory.decode(text, request))

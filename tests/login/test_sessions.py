@@ -75,3 +75,40 @@ async def test_use_is_written_rarely_but_well_before_the_idle_limit(processes, i
         await ours.sessions.touch(await sessions.find(HANDLE, recent=True))
         found = await sessions.find(HANDLE, recent=True)
         assert found.last_used == pytest.approx(began + moved, abs=0.01)
+
+
+async def idling(state, seconds):
+    sessions, bob = SchemeSessions(state.sessions, "test"), await state.accounts.require("bob")
+    began = (await sessions.start(HANDLE, bob, None, CLIENT, lifetime=1e6, idle=43_200)).last_used
+    state.reactor.advance(seconds)
+    return sessions, await sessions.find(HANDLE, recent=True), began
+
+
+@ensureDeferred
+async def test_use_far_from_the_idle_limit_is_written_later_with_its_own_time(processes):
+    clock, ours, _ = processes
+    sessions, session, began = await idling(ours, 500)
+    assert ours.sessions.used(session) is None
+    assert (await sessions.find(HANDLE)).last_used == began
+    clock.advance(300)
+    await ours.sessions.save_uses()
+    assert (await sessions.find(HANDLE)).last_used == pytest.approx(began + 500, abs=0.01)
+
+
+@ensureDeferred
+async def test_use_nearer_to_the_idle_limit_is_written_before_the_reply(processes):
+    sessions, session, began = await idling(processes[1], 5000)
+    await processes[1].sessions.used(session)
+    assert (await sessions.find(HANDLE)).last_used == pytest.approx(began + 5000, abs=0.01)
+
+
+@pytest.mark.parametrize("state", [None, b"new"], ids=["ended", "changed"])
+@ensureDeferred
+async def test_late_write_of_a_use_undoes_nothing_that_came_after_it(processes, state):
+    _, ours, theirs = processes
+    sessions, session, _ = await idling(ours, 500)
+    assert ours.sessions.used(session) is None
+    await (theirs.sessions.update(session, state) if state else theirs.sessions.end(session))
+    await ours.sessions.save_uses()
+    found = await sessions.find(HANDLE)
+    assert (found and found.state) == state
