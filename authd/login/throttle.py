@@ -89,7 +89,7 @@ class Throttle:
         self._freed: deque[_Gauge] = deque()
         self._uncounted = False
         # Where the counters would be of each name and address that has logged in.
-        self._places: Bounded[str, tuple[bytes, ...]] = Bounded(CROWD)
+        self._places: Bounded[str, bytes] = Bounded(CROWD)
         self._under_way = 0
         self._lowest_limit = settings.lowest_limit
 
@@ -105,7 +105,7 @@ class Throttle:
             result = await self._in_turn(name, client, role, attempt)
             if places is None and role is Role.USER:
                 names = (subject.name for subject in _subjects(name, client, role))
-                self._places.put(visit, tuple(map(self._ledger.place, names)))
+                self._places.put(visit, b"".join(map(self._ledger.place, names)))
             return result
         if not self._ledger.has_no_counter(places):
             return await self._in_turn(name, client, role, attempt)
@@ -205,7 +205,7 @@ class Throttle:
             return False
         now, place = self._clock.seconds(), self._ledger.place
         unread = [place(gauge.subject.name) for gauge in gauges if gauge.is_stale(now)]
-        return not unread or self._ledger.has_no_counter(unread)
+        return not unread or self._ledger.has_no_counter(b"".join(unread))
 
     async def _admit(self, gauges: Sequence[_Gauge], place: str) -> Sequence[_Gauge]:
         known: bool | None = None

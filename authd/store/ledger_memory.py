@@ -1,7 +1,8 @@
 """What a process remembers of the ledger: some entries, and which counters there are."""
 
+import re
 import secrets
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from itertools import count
 
@@ -13,10 +14,12 @@ from authd.model.records import Entry
 from authd.runtime.bounded import CROWD, Bounded
 from authd.store.entries import CHANGES, COUNTER, LAST_CHANGE, Entries, Row, change_name
 from authd.store.feed import Feed, News, Position
+from authd.store.vault import HASH_BYTES
 
 ENTRY_CHANGED, COUNTER_BEGUN = b"e", b"c"
 
 _TAG_BYTES = 8
+_apart = re.compile(b".{%d}" % HASH_BYTES, re.DOTALL).findall
 
 
 def notice(what: bytes, place: bytes) -> bytes:
@@ -65,12 +68,15 @@ class LedgerMemory:
         self._kept.pop(place, None)
         self._drops += 1
 
-    def has_no_counter(self, places: Iterable[bytes]) -> bool:
-        """False if any may have one, or if that cannot be told without reading."""
+    def has_no_counter(self, places: bytes) -> bool:
+        """False if any may have one, or if that cannot be told without reading.
+
+        The places are joined, in which form a crowd's take a third of the memory.
+        """
         if not self.feed.is_current():
             return False
         if self._knows_counters:
-            return not self._counted or self._counted.keys().isdisjoint(places)
+            return not self._counted or self._counted.keys().isdisjoint(_apart(places))
         if not self._listing:
             Deferred.fromCoroutine(self._list_counters())
         return False

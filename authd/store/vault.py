@@ -13,6 +13,7 @@ from authd.errors import Unavailable
 from authd.model.records import Name
 
 KEY_BYTES = 32
+HASH_BYTES = 20
 _ID_BYTES = 4
 _NONCE_BYTES = 12
 
@@ -35,12 +36,12 @@ def frame(fields: Name) -> bytes:
 
 
 def keyed_hash(key: bytes, fields: Name) -> bytes:
-    return hashlib.blake2b(frame(fields), key=key, digest_size=20).digest()
+    return hashlib.blake2b(frame(fields), key=key, digest_size=HASH_BYTES).digest()
 
 
 def keyed_hasher(key: bytes) -> Callable[[Name], bytes]:
     """`keyed_hash` for one key, which is set up once."""
-    keyed = hashlib.blake2b(key=key, digest_size=20).copy
+    keyed = hashlib.blake2b(key=key, digest_size=HASH_BYTES).copy
 
     def hashed(fields: Name) -> bytes:
         state = keyed()

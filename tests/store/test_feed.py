@@ -151,9 +151,10 @@ async def test_use_here_counts_although_another_process_has_used_the_session_sin
 @ensureDeferred
 async def test_counters_are_known_of_from_before_the_start_until_they_are_lifted(two):
     here, there = two.here.stores.ledger, two.there.stores.ledger
+    other = here.place(("never counted",))
 
     def clear():
-        return [name for name in "abc" if here.has_no_counter([here.place((name,))])]
+        return [name for name in "abc" if here.has_no_counter(other + here.place((name,)))]
 
     await there.count(("a",), b"", window=60, limit=5, hold=60)
     await settled(two)
