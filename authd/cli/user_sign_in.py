@@ -6,6 +6,7 @@ from contextlib import closing
 
 import click
 
+from authd.accounts.factors import has_no_password
 from authd.accounts.refusals import command
 from authd.cli.audit import record_change
 from authd.cli.expiry import parse_expiry
@@ -68,7 +69,7 @@ async def reset_factors(site: SiteState, name: str) -> None:
     await site.lift_waits(account.name)
     record_change(site, account.name)
     say(f"Removed the second factors of {account.name}, and ended its sessions.")
-    if account.source == STORE and account.password_hash is None:
+    if has_no_password(account):
         note(f"{account.name} has no password: run `{command('user invite', account.name)}`")
 
 

@@ -148,9 +148,8 @@ class Sessions:
     def _is_due(self, session: Session | _Stored) -> bool:
         now = self.clock.seconds()
         unused, left = now - session.last_used, session.expires - session.last_used
-        return (unused >= _LAST_USE_PRECISION and unused >= left / 100) or _is_pressing(
-            session, now
-        )
+        outdated = unused >= _LAST_USE_PRECISION and unused >= left / 100
+        return outdated or _is_pressing(session, now)
 
     async def _save_use(self, entry: Entry, moment: float) -> None:
         with suppress(Unavailable):

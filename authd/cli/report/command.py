@@ -16,7 +16,7 @@ from pathlib import Path
 
 import click
 
-from authd.cli.expiry import UNITS
+from authd.cli.expiry import seconds_in
 from authd.cli.output import json_option, moment, note, print_json, warn
 from authd.cli.progress import progress
 from authd.cli.report import findings
@@ -31,8 +31,8 @@ _PIPE_SECONDS = 3
 
 def parse_since(text: str, now: datetime) -> float:
     text = text.strip()
-    if found := re.fullmatch(r"([0-9]{1,9}) ?([smhdw])", text):
-        return max(0, now.timestamp() - int(found[1]) * UNITS[found[2]])
+    if (seconds := seconds_in(text)) is not None:
+        return max(0, now.timestamp() - seconds)
     with suppress(ValueError, OverflowError):
         if re.match(r"\d\d?:", text):
             clock = time.fromisoformat(re.sub(r"^\d:", r"0\g<0>", text.upper()))
